@@ -1,0 +1,139 @@
+"""The function of one stage, and what a method asks of its minimiser."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from ..hessians import linearise
+from ..matrices import AbstractMatrix
+from ..model import Model, Point, Rows, Scalar, Vector, largest
+
+
+class Sample(NamedTuple):
+    """The functions at one point."""
+
+    x: Vector
+    objective: Scalar
+    rows: Rows
+
+
+class Slopes(NamedTuple):
+    """The first and second derivatives of a stage's function in `objective` and `rows`."""
+
+    weight: Scalar
+    bend: Scalar
+    y: Rows
+    """Minus the first derivative: at a minimiser, `y / weight` estimates the multipliers."""
+    stiffness: Rows
+
+
+@dataclasses.dataclass(frozen=True)
+class StageFunction:
+    """`outer(objective) + sum(terms(rows))`, in the objective's units."""
+
+    model: Model
+    outer: Callable[[Scalar], Scalar]
+    terms: Callable[[Rows], Rows]
+    admits: Callable[[Rows], Bool[Array, ""]]
+    negligible: Callable[[Scalar], Scalar]
+    """The fall from a value that is too small to keep the stage going."""
+    scale: Scalar
+    lengths: Vector
+
+    def sample(self, x: Vector) -> Sample:
+        return Sample(x, self.model.objective(x), self.model.rows(x))
+
+    def value(self, at: Sample | Point) -> Scalar:
+        """Infinite where the function is undefined or a search may not go."""
+        value = self.outer(at.objective) + jnp.sum(self.terms(at.rows))
+        return jnp.where(self.admits(at.rows) & jnp.isfinite(value), value, jnp.inf)
+
+    def slopes(self, at: Sample | Point) -> Slopes:
+        def first(objective: Scalar, rows: Rows) -> tuple[Scalar, Rows]:
+            return jax.grad(self.outer)(objective), jax.grad(lambda c: jnp.sum(self.terms(c)))(rows)
+
+        # The terms act on each row alone, so one direction gives every second derivative.
+        values = at.objective, at.rows
+        (weight, pull), (bend, stiffness) = jax.jvp(
+            first, values, jax.tree.map(jnp.ones_like, values)
+        )
+        return Slopes(weight, bend, -pull, stiffness)
+
+    def gradient(self, point: Point, slopes: Slopes) -> Vector:
+        return slopes.weight * point.gradient - point.jacobian.transpose_times(slopes.y)
+
+    def blocked(self, x: Vector, direction: Vector) -> Bool[Array, " n"]:
+        """The variables that a bound stops from moving along `direction`."""
+        touching = self.model.gaps(x) <= 10 * self.model.eps * self.lengths
+        return self.model.fixed | jnp.any(touching & (self.model.inward * direction < 0), 0)
+
+    def free_gradient(self, point: Point) -> Vector:
+        """The gradient, less the parts that bounds hold back."""
+        gradient = self.gradient(point, self.slopes(point))
+        return jnp.where(self.blocked(point.x, -gradient), 0, gradient)
+
+    def is_flat(self, point: Point, free_gradient: Vector) -> Bool[Array, ""]:
+        """The end of a stage for minimisers that know no curvature."""
+        slope = largest(jnp.abs(free_gradient) * self.lengths)
+        return slope**2 <= 1e-2 * self.scale * self.negligible(self.value(point))
+
+
+class Position(NamedTuple):
+    """Where an iteration begins."""
+
+    point: Point
+    """For a derivative-free minimiser, only `x`, `objective` and `rows` are current."""
+    hessian: AbstractMatrix | None
+    fresh: Bool[Array, ""]
+    """Whether the stage's function has changed since the last iteration."""
+    stiffness: Rows
+    """`Slopes.stiffness` under the function before that change."""
+    stationary: Bool[Array, ""]
+
+
+class Progress(NamedTuple):
+    """Where an iteration ends."""
+
+    sample: Sample
+    memory: Any
+    ended: Bool[Array, ""]
+    """Whether the stage's function is minimised."""
+    evaluations: Int[Array, ""]
+    y: Rows | None = None
+    """Better multipliers for the point where the iteration began."""
+    saddle: Bool[Array, ""] | bool = False
+
+
+class AbstractMinimiser(eqx.Module):
+    """One iteration at a time, with a memory of its own."""
+
+    @abc.abstractmethod
+    def init(self, model: Model, key: Array) -> Any:
+        """A memory of the right shapes. The first `step` is `fresh`."""
+
+    @abc.abstractmethod
+    def step(self, function: StageFunction, at: Position, memory: Any) -> Progress: ...
+
+    def evaluate(
+        self, model: Model, x: Vector, y: Rows, weight: Scalar
+    ) -> tuple[Point, AbstractMatrix | None]:
+        return linearise(model, x), None
+
+    def uses_derivatives(self) -> bool:
+        return True
+
+    def is_second_order(self) -> bool:
+        """Whether it forgets the function between iterations, and converges fast."""
+        return False
+
+    def stores_matrices(self) -> bool:
+        return True
+
+    def default_max_steps(self) -> int:
+        return 5000

@@ -1,0 +1,107 @@
+"""A line search with derivatives, along a path that bends at the bounds."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from ..loops import while_loop
+from ..model import Point, Scalar, Vector, dot, largest
+from ..trees import select
+from .base import Sample, StageFunction
+
+_TRIALS = 40
+# The furthest that one search goes, in the variables' own sizes.
+_REACH = 10.0
+
+
+class _End(NamedTuple):
+    step: Scalar
+    value: Scalar
+    slope: Scalar
+
+
+class _Bracket(NamedTuple):
+    low: _End
+    high: _End
+    best: Sample
+    step: Scalar
+    trials: Int[Array, ""]
+    done: Bool[Array, ""]
+
+
+class Found(NamedTuple):
+    sample: Sample
+    step: Scalar
+    """Zero if nothing lower was found."""
+    evaluations: Int[Array, ""]
+
+
+def line_search(
+    function: StageFunction,
+    point: Point,
+    gradient: Vector,
+    direction: Vector,
+    flatness: float,
+    first: Scalar | float = 1.0,
+) -> Found:
+    """A lower point whose slope is at most `flatness` times the slope at the start.
+
+    Near a minimum of a stiff function, values differ by less than their rounding. Slopes
+    still tell, so a value only has to be no higher than rounding allows.
+    """
+    model = function.model
+    start = _End(
+        jnp.zeros((), model.dtype), function.value(point), jnp.minimum(dot(gradient, direction), 0)
+    )
+    terms = jnp.abs(start.value) + dot(jnp.abs(point.gradient), function.lengths) * jnp.abs(
+        function.slopes(point).weight
+    )
+    noise = 30 * model.eps * terms
+    length = largest(jnp.abs(direction) / function.lengths)
+    longest = _REACH / length
+
+    def value(x: Vector) -> tuple[Scalar, Sample]:
+        sample = function.sample(x)
+        return function.value(sample), sample
+
+    def narrow(bracket: _Bracket) -> _Bracket:
+        low, high, best, step, trials, _ = bracket
+        target = point.x + step * direction
+        (height, sample), slopes = jax.value_and_grad(value, has_aux=True)(model.clip(target))
+        trial = _End(step, height, dot(jnp.where(sample.x == target, slopes, 0), direction))
+        usable = jnp.isfinite(height + jnp.sum(slopes))
+        lower = usable & (
+            height <= jnp.minimum(low.value, start.value + 1e-4 * step * start.slope) + noise
+        )
+        flat = lower & (jnp.abs(trial.slope) <= -flatness * start.slope)
+        # A lower point is kept even past the minimum, in case the search runs out.
+        best = select(lower, sample, best)
+        falling = lower & (trial.slope < 0)
+        low = select(falling | flat, trial, low)
+        high = select(falling, high, trial._replace(value=jnp.where(usable, height, jnp.inf)))
+        tight = high.step - low.step <= 1e-3 * flatness * low.step
+        done = flat | tight | (falling & (step >= longest)) | (high.step * length < model.eps)
+        step = jnp.where(jnp.isinf(high.step), jnp.minimum(4 * step, longest), _between(low, high))
+        return _Bracket(low, high, best, step, trials + 1, done | (trials + 1 >= _TRIALS))
+
+    far = _End(*jnp.full(3, jnp.inf, model.dtype))
+    here = Sample(point.x, point.objective, point.rows)
+    nowhere = ~((length > 0) & (length < jnp.inf))
+    bracket = _Bracket(
+        start, far, here, jnp.minimum(first, longest), jnp.zeros((), jnp.int32), nowhere
+    )
+    bracket = while_loop(lambda bracket: ~bracket.done, narrow, bracket)
+    moved = largest(jnp.abs(bracket.best.x - point.x) / function.lengths)
+    return Found(bracket.best, jnp.where(moved > 0, moved / length, 0), bracket.trials)
+
+
+def _between(low: _End, high: _End) -> Scalar:
+    """The minimum of the cubic through both ends, kept away from them."""
+    width = high.step - low.step
+    mean = low.slope + high.slope - 3 * (high.value - low.value) / width
+    root = jnp.sqrt(mean**2 - low.slope * high.slope)
+    share = 1 - (high.slope + root - mean) / (high.slope - low.slope + 2 * root)
+    fallback = jnp.where(low.step > 0, 0.5, 0.2)
+    return low.step + width * jnp.where(jnp.isfinite(share), jnp.clip(share, 0.05, 0.9), fallback)

@@ -1,0 +1,17 @@
+"""Solves with the condensed Newton matrix."""
+
+from .condensed import Factor, condense, factor_with_shift, pinned, precision_of, saddle_push
+from .dense import factorise, substitute
+from .iterative import conjugate_gradients
+
+__all__ = [
+    "Factor",
+    "condense",
+    "conjugate_gradients",
+    "factor_with_shift",
+    "factorise",
+    "pinned",
+    "precision_of",
+    "saddle_push",
+    "substitute",
+]

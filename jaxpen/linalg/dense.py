@@ -1,0 +1,27 @@
+"""The factorisation of a symmetric matrix that should be positive definite.
+
+Both functions are jitted so that the batch path can recognise them by name, and put a
+sparse elimination in their place. What `factorise` returns is for `substitute` alone,
+except that the matrix is positive definite if all the pivots are positive.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+Square = Float[Array, "n n"]
+Vector = Float[Array, " n"]
+
+
+@jax.jit
+def jaxpen_factorise(matrix: Square) -> tuple[Square, Vector]:
+    lower = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    return lower, jnp.diagonal(lower)
+
+
+@jax.jit
+def jaxpen_substitute(lower: Square, pivots: Vector, right: Vector) -> Vector:
+    return jax.scipy.linalg.cho_solve((lower, True), right)
+
+
+factorise, substitute = jaxpen_factorise, jaxpen_substitute

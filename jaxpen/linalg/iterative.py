@@ -1,0 +1,40 @@
+"""Linear solves from products alone."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+
+from ..loops import while_loop
+from ..model import Vector, dot
+
+
+def conjugate_gradients(
+    product: Callable[[Vector], Vector], right: Vector, scaling: Vector, tol: float, limit: int
+) -> Vector:
+    """Solve until the residual falls by `tol`, or the matrix shows itself not positive.
+
+    `scaling` is a diagonal preconditioner, and a zero in it holds that unknown at zero.
+    JAX's own routine has no exit on negative curvature, which Newton's method needs.
+    """
+    first = dot(right, scaling * right)
+
+    def iterate(carry: tuple) -> tuple:
+        x, residual, direction, size, count = carry
+        image = product(direction)
+        curvature = dot(direction, image)
+        positive = curvature > 0
+        step = jnp.where(positive, size / curvature, count == 0)
+        residual = residual - step * image
+        new_size = jnp.where(positive, dot(residual, scaling * residual), 0)
+        return (
+            x + step * direction,
+            residual,
+            scaling * residual + new_size / size * direction,
+            new_size,
+            count + 1,
+        )
+
+    start = jnp.zeros_like(right), right, scaling * right, first, jnp.zeros((), jnp.int32)
+    return while_loop(
+        lambda carry: (carry[3] > tol**2 * first) & (carry[4] < limit), iterate, start
+    )[0]

@@ -1,0 +1,165 @@
+"""The one test of optimality, which every solver must pass to report success.
+
+Each residual is divided by the size of the terms that make it up, so the test reads the
+same in any units. A point passes when it solves a problem whose data differ from the
+user's by about the tolerance.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from .matrices import AbstractStoredMatrix
+from .model import Duals, Model, Point, Rows, Scalar, Vector, dot, largest
+
+
+class KKT(eqx.Module):
+    """Relative residuals of the optimality conditions. Success needs each <= `tol`."""
+
+    stationarity: Array
+    feasibility: Array
+    complementarity: Array
+
+    @property
+    def error(self) -> Array:
+        """The largest of the three."""
+        return jnp.maximum(jnp.maximum(self.stationarity, self.feasibility), self.complementarity)
+
+
+class Units(NamedTuple):
+    """What the start reveals about the user's units."""
+
+    typical: Vector
+    """The size of a variable while it is near zero; at most 1."""
+    objective: Scalar
+    """How much the objective changes when the variables change by their own size."""
+
+    def lengths(self, x: Vector) -> Vector:
+        return jnp.maximum(jnp.abs(x), self.typical)
+
+
+class Sizes(NamedTuple):
+    """The denominators of the test at one point."""
+
+    resolution: Vector
+    """A move of `tol * resolution` is negligible."""
+    force: Vector
+    """The terms that balance in each component of the Lagrangian's gradient."""
+    rows: Rows
+    """How much each row changes over `resolution`."""
+    objective: Scalar
+    """How much the Lagrangian's terms change over the variables' own size."""
+    value: Scalar
+    """A change of `tol * value` in the objective is negligible."""
+
+
+def positive_or(value: Array, fallback: Array | float) -> Array:
+    return jnp.where((value > 0) & (value < jnp.inf), value, fallback)
+
+
+def find_units(model: Model, point: Point, curvature: Vector) -> Units:
+    """Units at the start. `curvature` is the Hessian's diagonal, or zero if unknown."""
+    slope = jnp.abs(point.gradient)
+    # Distances over which each function changes by its own value.
+    reach = positive_or(jnp.abs(point.objective) / slope, 0)
+    reach += positive_or(slope / jnp.abs(curvature), 0)
+    if isinstance(point.jacobian, AbstractStoredMatrix):
+        inverse = point.jacobian.map(lambda entry: positive_or(1 / jnp.abs(entry), 0))
+        reach += inverse.transpose_times(positive_or(jnp.abs(point.rows), 0))
+    reach = positive_or(jnp.maximum(reach, jnp.abs(point.x)), 1)
+    typical = jnp.minimum(jnp.minimum(reach, positive_or(model.upper - model.lower, 1)), 1)
+    lengths = jnp.maximum(jnp.abs(point.x), typical)
+    change = jnp.where(model.fixed, 0, lengths * (slope + jnp.abs(curvature) * lengths))
+    return Units(typical, positive_or(largest(change), 1))
+
+
+def resolution(model: Model, units: Units, x: Vector, tol: Scalar) -> Vector:
+    """Lengths against which errors in `x` count."""
+    # A variable far from zero may only be offset, so its size earns it little slack.
+    size = jnp.abs(x)
+    coarse = jnp.maximum(jnp.minimum(size, 1), size * jnp.maximum(1e-3, 30 * model.eps / tol))
+    return jnp.maximum(coarse, units.typical)
+
+
+def curvature_reach(model: Model, units: Units, x: Vector, tol: Scalar) -> Vector:
+    """The move whose effect on the gradient, through the Hessian, counts as a force."""
+    # Curvature that blows up at a bound says nothing about moves longer than the gap.
+    room = jnp.maximum(jnp.min(model.gaps(x), axis=0), jnp.abs(x))
+    reach = jnp.minimum(
+        resolution(model, units, x, tol), room * jnp.maximum(1, 30 * model.eps / tol)
+    )
+    return jnp.where(model.fixed, 0, reach)
+
+
+def row_sizes(point: Point, lengths: Vector) -> Rows:
+    """How much each row changes over `lengths`; for a flat row, its own size."""
+    change, value = point.jacobian.magnitudes().times(lengths), jnp.abs(point.rows)
+    return jnp.where(change > 0, change, positive_or(value, 1))
+
+
+def sizes_at(
+    model: Model, units: Units, point: Point, y: Rows, curvature: Vector, tol: Scalar
+) -> Sizes:
+    """`curvature` is `|Hessian| @ curvature_reach`, or an estimate of it."""
+    fine = resolution(model, units, point.x, tol)
+    magnitudes = point.jacobian.magnitudes()
+    force = jnp.abs(point.gradient) + magnitudes.transpose_times(jnp.abs(y)) + curvature
+    overall = largest(jnp.where(model.fixed, 0, force * units.lengths(point.x)))
+    # The floors serve variables, and whole problems, in which every term vanishes.
+    share = 1e-4 if model.dtype == np.float64 else 1e-2
+    least = jnp.minimum(overall, units.objective) + 0.1 * jnp.minimum(units.objective, 1)
+    force += share * least / jnp.maximum(jnp.abs(point.x), 1)
+    overall += share**1.5 * jnp.minimum(units.objective, 1)
+    # Huge multipliers that cancel each other must not hide a real residual.
+    pull = largest(jnp.abs(point.gradient) * units.lengths(point.x))
+    force = jnp.minimum(force, 100 * jnp.maximum(pull, units.objective) * (1 / fine))
+    value = jnp.abs(point.objective) + jnp.minimum(units.objective, 1)
+    value = 10 * value + 30 * model.eps / tol * jnp.minimum(overall, 1e3 * pull)
+    return Sizes(fine, force, row_sizes(point, fine), overall, value)
+
+
+def leverage(point: Point, sizes: Sizes) -> Rows:
+    """The share of the force balance that a unit multiplier on each row would carry."""
+    return point.jacobian.magnitudes().times(1 / sizes.force)
+
+
+def complete(model: Model, point: Point, duals: Duals) -> Duals:
+    """Give fixed variables the bound multipliers that balance them."""
+    force = point.gradient - point.jacobian.transpose_times(duals.rows)
+    balancing = jnp.maximum(model.inward * force, 0)
+    return Duals(duals.rows, jnp.where(model.fixed, balancing, duals.bounds))
+
+
+def measure(model: Model, point: Point, duals: Duals, sizes: Sizes) -> KKT:
+    """The residuals at a point of the box, for multipliers of the right sign."""
+    y, z = duals
+    residual = point.gradient - point.jacobian.transpose_times(y) - z[0] + z[1]
+    stationarity = largest(jnp.where(model.fixed, 0, jnp.abs(residual) * (1 / sizes.force)))
+    feasibility = largest(model.violation(point.rows) * (1 / sizes.rows))
+
+    slack = jnp.where(model.is_ineq & model.present(point.rows), jnp.maximum(point.rows, 0), 0)
+    gaps = jnp.where(model.bounded, model.gaps(point.x), 0)
+    of_rows = y * leverage(point, sizes) * jnp.minimum(slack * (1 / sizes.rows), 1)
+    of_bounds = z * (1 / sizes.force) * jnp.minimum(gaps * (1 / sizes.resolution), 1)
+    # The duality gap catches a pole at a constraint, where every ratio above is small.
+    gap = (dot(y, slack) + dot(z, gaps)) / sizes.value
+    complementarity = jnp.maximum(jnp.maximum(largest(of_rows), largest(of_bounds)), gap)
+    return KKT(stationarity, feasibility, complementarity)
+
+
+def is_finite(model: Model, point: Point) -> Bool[Array, ""]:
+    """Whether the functions and their derivatives are usable."""
+    rows = jnp.where(model.present(point.rows), point.rows, 0)
+    slopes = point.jacobian.magnitudes().times(jnp.ones_like(point.x))
+    return jnp.isfinite(point.objective + jnp.sum(point.gradient) + jnp.sum(rows + slopes))
+
+
+def has_diverged(model: Model, units: Units, start: Scalar, point: Point) -> Bool[Array, ""]:
+    """Whether the objective fell from `start`, or still falls at an `x`, beyond any sane size."""
+    limit = 1e20 if model.dtype == np.float64 else 1e12
+    fall = start - point.objective
+    falling = dot(point.gradient, point.x) < -1e-3 * units.objective
+    return (fall > limit * units.objective) | (falling & (largest(jnp.abs(point.x)) > limit))

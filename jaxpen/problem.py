@@ -1,0 +1,65 @@
+"""The problem as the user states it."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import PyTree
+
+Function = Callable[[Any, Any], Any]
+
+
+class Problem(eqx.Module):
+    """Minimise `objective` subject to `ineq >= 0`, `eq == 0` and the bounds.
+
+    Each function takes `(x, args)`. `x`, `args` and the constraint values are any
+    pytrees, and a Python list of numbers is one vector. A bound is a scalar, a pytree
+    prefix of `x` (with `None` for no bound), or a function of `args` that returns one.
+    No function is evaluated outside the bounds.
+    """
+
+    objective: Function
+    ineq: Function | None = None
+    eq: Function | None = None
+    lower: PyTree = None
+    upper: PyTree = None
+
+    def __check_init__(self) -> None:
+        _check_signature("objective", self.objective, ("x", "args"))
+        for name in ("ineq", "eq"):
+            if getattr(self, name) is not None:
+                _check_signature(name, getattr(self, name), ("x", "args"))
+        for name in ("lower", "upper"):
+            if is_bound_function(getattr(self, name)):
+                _check_signature(name, getattr(self, name), ("args",))
+
+
+def is_bound_function(bound: Any) -> bool:
+    """Whether a bound is a function of `args`, not a value shaped like `x`."""
+    if isinstance(bound, eqx.Module) and callable(bound):
+        # A network can be the variable, and then a bound may be a network too.
+        return not any(eqx.is_array(leaf) for leaf in vars(bound).values())
+    return callable(bound)
+
+
+def _check_signature(name: str, function: Any, arguments: tuple[str, ...]) -> None:
+    listed = ", ".join(arguments)
+    if not callable(function):
+        raise TypeError(
+            f"`{name}` must be one function of ({listed}), not a "
+            f"{type(function).__name__}. Several constraints are one function that "
+            "returns an array or a dict."
+        )
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
+        return  # Built-in callables may have no signature to check.
+    try:
+        signature.bind(*arguments)
+    except TypeError:
+        raise TypeError(
+            f"`{name}` must take {len(arguments)} argument(s), ({listed}), but its "
+            f"signature is {signature}. Write `lambda {listed}: ...` even if `args` "
+            "is unused."
+        ) from None

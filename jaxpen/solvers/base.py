@@ -1,0 +1,102 @@
+"""What the driver asks of a solver."""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int, UInt32
+
+from ..model import Duals, Form, Model, Rows, Scalar, Vector
+from ..optimality import KKT
+from ..status import RUNNING, Status
+
+
+class Start(NamedTuple):
+    """Where a lane begins."""
+
+    x: Vector
+    duals: Duals | None
+    """The multipliers of a warm start."""
+    warm: Bool[Array, ""] | None
+    """False if the warm start had failed, so that its multipliers mean nothing."""
+    key: UInt32[Array, " 2"]
+
+
+class Report(NamedTuple):
+    """A lane's latest accepted point, and all that a `Solution` says about it."""
+
+    x: Vector
+    objective: Scalar
+    rows: Rows
+    duals: Duals
+    kkt: KKT
+    status: Int[Array, ""]
+    iterations: Int[Array, ""]
+    stages: Int[Array, ""]
+    evaluations: Int[Array, ""]
+    parameter: Scalar
+    """The barrier or penalty parameter."""
+
+    @classmethod
+    def blank(cls, model: Model, x: Vector) -> "Report":
+        """The report before any evaluation."""
+        unknown = jnp.full((), jnp.nan, model.dtype)
+        count = jnp.zeros((), jnp.int32)
+        crossed = jnp.any((model.lower > model.upper) | (model.inward * model.bounds == jnp.inf))
+        status = verdict(
+            (jnp.any(jnp.isnan(model.bounds) | ~jnp.isfinite(x)), Status.nonfinite),
+            (crossed, Status.invalid_bounds),
+        )
+        return cls(
+            x=x,
+            objective=unknown,
+            rows=jnp.full(model.m, unknown),
+            duals=Duals(jnp.zeros(model.m, model.dtype), jnp.zeros_like(model.bounds)),
+            kkt=KKT(unknown, unknown, unknown),
+            status=status,
+            iterations=count,
+            stages=count,
+            evaluations=count,
+            parameter=unknown,
+        )
+
+
+def verdict(*cases: tuple[Any, Status]) -> Int[Array, ""]:
+    """The status of the first case that holds."""
+    status = jnp.full((), RUNNING, jnp.int32)
+    for holds, outcome in reversed(cases):
+        status = jnp.where(holds, int(outcome), status)
+    return status
+
+
+class AbstractSolver(eqx.Module):
+    """A flat state machine on one lane's arrays.
+
+    Its state is a named tuple with a field `report`. The driver calls `step`, which does
+    a bounded amount of work, until `report.status` is set.
+    """
+
+    @abc.abstractmethod
+    def init(self, model: Model, start: Start) -> Any:
+        """The first state. A batch calls this often, so it evaluates no function."""
+
+    @abc.abstractmethod
+    def step(self, model: Model, state: Any, tol: Scalar) -> Any: ...
+
+    def check(self, form: Form) -> None:
+        """Raise if this solver cannot take a problem of this form."""
+
+    def default_tol(self, dtype: np.dtype) -> float:
+        return 1e-8 if dtype == np.float64 else 1e-5
+
+    def default_max_steps(self) -> int:
+        return 500
+
+    def stores_matrices(self) -> bool:
+        """Whether memory grows with the square of the problem's size."""
+        return True
+
+    def uses_derivatives(self) -> bool:
+        return True

@@ -1,0 +1,54 @@
+"""Named compositions that need no tuning."""
+
+import difflib
+
+from .. import penalties
+from ..hessians import Prasad
+from ..inner import Newton, NewtonCG, Powell
+from .base import AbstractSolver
+from .constrained_complex import ConstrainedComplex
+from .exact import ExactPenalty
+from .morrison import Morrison
+from .multipliers import AugmentedLagrangian, ModifiedBarrier
+from .primal_dual import PrimalDual
+from .stops import PenaltyGap
+from .sumt import SUMT
+
+PRESETS: dict[str, AbstractSolver] = {
+    "primal_dual": PrimalDual(),
+    "ivpf": SUMT(penalties.IVPF(), Newton(Prasad())),
+    "lvpf": SUMT(penalties.LVPF(), Newton(Prasad())),
+    "glbv": SUMT(penalties.GLBV()),
+    "linear_extended": SUMT(penalties.LinearExtended()),
+    "quadratic_extended": SUMT(penalties.QuadraticExtended()),
+    "inverse_barrier": SUMT(penalties.InverseBarrier()),
+    "log_barrier": SUMT(penalties.LogBarrier()),
+    "modified_interior": SUMT(penalties.ModifiedInterior(), stop=PenaltyGap(1e-20)),
+    "modified_barrier": ModifiedBarrier(),
+    "exterior": SUMT(penalties.Exterior()),
+    "exact_l1": ExactPenalty(),
+    "augmented_lagrangian": AugmentedLagrangian(),
+    "matrix_free": AugmentedLagrangian(NewtonCG()),
+    "powell": SUMT(penalties.Exterior(), Powell()),
+    "morrison": Morrison(),
+    "complex": ConstrainedComplex(),
+}
+
+
+def resolve(solver: AbstractSolver | str | None) -> AbstractSolver:
+    """The solver that `solve` was asked for."""
+    if isinstance(solver, AbstractSolver):
+        return solver
+    if solver is None:
+        return PRESETS["primal_dual"]
+    if not isinstance(solver, str):
+        raise TypeError(
+            f"`solver` must be a solver object, a preset's name or None, not {solver!r}."
+        )
+    if solver not in PRESETS:
+        close = difflib.get_close_matches(solver.lower(), PRESETS, 1)
+        hint = f" Did you mean {close[0]!r}?" if close else ""
+        raise ValueError(
+            f"Unknown `solver` preset {solver!r}.{hint} The presets are: {', '.join(PRESETS)}."
+        )
+    return PRESETS[solver]

@@ -1,0 +1,69 @@
+"""The primal-dual variables, and what is known at a trial point."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from ...matrices import AbstractStoredMatrix
+from ...model import Model, Point, Rows, Scalar, Sides, Vector, largest
+from ...optimality import KKT, Sizes, Units
+
+
+class Iterate(NamedTuple):
+    """A point or a step. Equalities have zero slack, absent bounds a zero multiplier."""
+
+    x: Vector
+    slack: Rows
+    y: Rows
+    z: Sides
+
+
+class Phase(NamedTuple):
+    """Constants of a run of iterations that either optimises or restores feasibility.
+
+    Restoration takes the same Newton steps on `sum(weight * residual**2) / 2`, so it is a
+    change of a few numbers and costs the lanes that do not need it nothing.
+    """
+
+    restoring: Bool[Array, ""]
+    units: Units
+    first_objective: Scalar
+    row_scale: Rows
+    """The reciprocal of each row's size, which puts violations on one scale."""
+    ceiling: Scalar
+    """The largest scaled violation that a step may reach."""
+
+    @property
+    def row_weights(self) -> Rows:
+        return self.units.objective * self.row_scale**2
+
+    def violation(self, model: Model, rows: Rows) -> Scalar:
+        return largest(model.violation(rows) * self.row_scale)
+
+
+class Local(NamedTuple):
+    """Everything evaluated at one iterate."""
+
+    iterate: Iterate
+    point: Point
+    """While restoring, its gradient is zero."""
+    hessian: AbstractStoredMatrix
+    has_slack: Bool[Array, " m"]
+    residual: Rows
+    """The rows less their slacks."""
+    gaps: Sides
+    lengths: Vector
+    row_sizes: Rows
+    sizes: Sizes
+    kkt: KKT
+
+
+def barrier_gaps(model: Model, x: Vector) -> Sides:
+    """Distances to the bounds, kept positive where rounding has closed them; else 1."""
+    least = model.eps / 2 * jnp.abs(x) + float(jnp.finfo(model.dtype).tiny) ** 0.5
+    return jnp.where(model.bounded, jnp.maximum(model.gaps(x), least), 1)
+
+
+def inverse(value: Array, where: Array) -> Array:
+    return jnp.where(where, 1 / value, 0)

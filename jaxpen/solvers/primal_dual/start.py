@@ -1,0 +1,75 @@
+"""The first point, and the slacks and multipliers with which each phase begins."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from ...matrices import AbstractStoredMatrix
+from ...model import Model, Point, Scalar, Vector, largest
+from ...optimality import find_units, positive_or, row_sizes
+from ...trees import select
+from .iterate import Iterate, Phase, barrier_gaps
+
+# Shares of a variable's or a row's size by which the start is moved inside.
+PUSH = 0.1
+SLACK_PUSH = 0.1
+# The first barrier parameter, as a share of the objective's scale.
+FIRST_BARRIER = 0.1
+# How many times its starting value the violation may grow.
+CEILING = 100.0
+
+
+def inside_bounds(model: Model, x: Vector, warm: Bool[Array, ""] | bool) -> Vector:
+    x = model.clip(x)
+    room = jnp.minimum(positive_or(jnp.abs(x), 1), model.upper - model.lower)
+    push = jnp.where(warm, model.eps * room, PUSH * room)
+    return model.clip(jnp.clip(x, model.lower + push, model.upper - push))
+
+
+def begin_phase(
+    model: Model,
+    phase: Phase,
+    point: Point,
+    hessian: AbstractStoredMatrix,
+    given: Iterate,
+    first: Bool[Array, ""],
+    warm: Bool[Array, ""] | bool,
+) -> tuple[Phase, Iterate]:
+    """Scale the rows at `point`, and put slacks and multipliers on the central path."""
+    units = select(first, find_units(model, point, hessian.diagonal()), phase.units)
+    lengths = units.lengths(point.x)
+    sizes = row_sizes(point, lengths)
+    violation = largest(model.violation(point.rows) * (1 / sizes))
+    phase = Phase(
+        phase.restoring,
+        units,
+        jnp.where(first, point.objective, phase.first_objective),
+        jnp.where(first | phase.restoring, 1 / sizes, phase.row_scale),
+        # Once restored, the violation may not climb back to where the trouble began.
+        jnp.where(
+            first,
+            CEILING * jnp.maximum(violation, 1),
+            jnp.where(phase.restoring, violation, phase.ceiling),
+        ),
+    )
+
+    slope = positive_or(
+        largest(jnp.where(model.fixed, 0, jnp.abs(point.gradient) * lengths)), units.objective
+    )
+    slope = jnp.where(first, jnp.maximum(slope, 1e-3 * units.objective), slope)
+    near: Scalar = jnp.where(phase.restoring, jnp.minimum(violation, 1), 1)
+    barrier = FIRST_BARRIER * jnp.where(phase.restoring, units.objective * near**2, slope)
+
+    has_slack = model.is_ineq & model.present(point.rows)
+    gaps = barrier_gaps(model, point.x)
+
+    def centred(slack: Array, barrier: Scalar) -> Iterate:
+        y, z = jnp.where(has_slack, barrier / slack, 0), jnp.where(model.bounded, barrier / gaps, 0)
+        return Iterate(point.x, jnp.where(has_slack, slack, 0), y, z)
+
+    cold = centred(jnp.maximum(point.rows, SLACK_PUSH * near * sizes), barrier)
+    if warm is False:
+        return phase, cold
+    # A warm start keeps its multipliers, made just large enough to be interior.
+    least = centred(jnp.maximum(jnp.abs(point.rows), model.eps * sizes), model.eps**1.5 * slope)
+    y = jnp.where(model.is_ineq, jnp.where(has_slack, jnp.maximum(given.y, least.y), 0), given.y)
+    return phase, select(warm & first, least._replace(y=y, z=jnp.maximum(given.z, least.z)), cold)

@@ -1,0 +1,55 @@
+"""How a solve ended."""
+
+import enum
+
+RUNNING = -1
+"""The status of a lane inside the loop. It never reaches a `Solution`."""
+
+
+class Status(enum.IntEnum):
+    """Why a solve ended. Compare per lane: `sol.status == Status.success`."""
+
+    success = 0
+    max_steps = 1
+    infeasible = 2
+    unbounded = 3
+    nonfinite = 4
+    stalled = 5
+    invalid_bounds = 6
+    stopped = 7
+
+    @property
+    def message(self) -> str:
+        """What the status means, and what to try."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.success: "The point is feasible and optimal to the tolerance.",
+    Status.max_steps: (
+        "The step limit was reached. Raise `max_steps`, loosen `tol` or start nearer the solution."
+    ),
+    Status.infeasible: (
+        "No nearby point satisfies the constraints; `x` is where they are violated "
+        "least. Relax the constraints in `conflicts()` or, if they are not convex, "
+        "try another start."
+    ),
+    Status.unbounded: (
+        "The objective falls without limit on the feasible set. Check its sign, and "
+        "look for a missing bound or constraint."
+    ),
+    Status.nonfinite: (
+        "A function or derivative is NaN or infinite at the start. Check `args` and "
+        "`x0`, and keep logarithms and roots in their domain with bounds."
+    ),
+    Status.stalled: (
+        "No step improves the point, yet it fails the optimality test. A function may "
+        "have a kink or noise, or the constraints may have no multipliers here. "
+        "Loosen `tol`, use float64 or try a derivative-free solver."
+    ),
+    Status.invalid_bounds: "A lower bound exceeds its upper bound. Check the bounds.",
+    Status.stopped: (
+        "The solver's own stopping rule fired before the point passed the optimality "
+        "test. Tighten or remove `stop`, or loosen `tol`."
+    ),
+}
