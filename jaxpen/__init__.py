@@ -1,9 +1,52 @@
 """Constrained nonlinear optimisation that you can jit, vmap and differentiate."""
 
-from . import hessians, inner, penalties, problems, solvers
+import importlib
+from typing import Any
+
+from . import hessians, inner, lab, penalties, problems, solvers
+from .host import on_host
 from .inner import Newton
+from .lab import compare_hessians
 from .problem import Problem
+from .scipy_adapter import minimize
 from .solution import Solution
 from .solve import SolveError, solve, solve_batch
 from .solvers import SUMT, PrimalDual
 from .status import Status
+from .studies.multistart import multistart
+from .studies.study import Study, load
+from .studies.sweep import sweep
+from .studies.tables import read_table
+
+__version__ = "0.1.0"
+__all__ = [
+    "SUMT",
+    "Newton",
+    "PrimalDual",
+    "Problem",
+    "Solution",
+    "SolveError",
+    "Status",
+    "Study",
+    "compare_hessians",
+    "hessians",
+    "inner",
+    "lab",
+    "load",
+    "minimize",
+    "multistart",
+    "on_host",
+    "penalties",
+    "problems",
+    "read_table",
+    "solve",
+    "solve_batch",
+    "solvers",
+    "sweep",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plot":  # It needs an extra, so it is imported on first use.
+        return importlib.import_module(".plot", __name__)
+    raise AttributeError(f"module 'jaxpen' has no attribute {name!r}")

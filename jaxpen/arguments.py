@@ -13,43 +13,7 @@ from .model import Form
 from .problem import Problem, is_bound_function
 from .solution import Solution
 from .tracing import spread_bound
-from .trees import Layout, is_number, join_lists, named_entries
-
-
-def start_arrays(x0: PyTree) -> PyTree:
-    """`x0` with an array at every leaf."""
-
-    def convert(path: Any, leaf: Any) -> Any:
-        array = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
-        if not jnp.issubdtype(array.dtype, jnp.number) or jnp.iscomplexobj(array):
-            raise TypeError(f"`x0{jax.tree_util.keystr(path)}` must be real numbers, not {leaf!r}.")
-        return array
-
-    return jax.tree.map_with_path(convert, join_lists(x0))
-
-
-def argument_arrays(args: PyTree, dtype: np.dtype, integers: bool) -> PyTree:
-    """`args` with Python numbers as arrays, so that new values compile nothing."""
-
-    def floats(leaf: Any) -> Any:
-        return np.asarray(leaf, dtype) if type(leaf) is float else leaf
-
-    def convert(leaf: Any) -> Any:
-        if isinstance(leaf, eqx.Module):
-            return leaf  # A module's Python numbers are its settings.
-        if isinstance(leaf, list):
-            return join_lists(jax.tree.map(floats, leaf)) if integers or _has_float(leaf) else leaf
-        return np.asarray(leaf) if integers and type(leaf) is int else floats(leaf)
-
-    def is_whole(node: Any) -> bool:
-        vector = isinstance(node, list) and all(map(is_number, jax.tree.leaves(node)))
-        return isinstance(node, eqx.Module) or (vector and eqx.is_array(join_lists(node)))
-
-    return jax.tree.map(convert, args, is_leaf=is_whole)
-
-
-def _has_float(values: list) -> bool:
-    return any(not isinstance(value, int) for value in jax.tree.leaves(values))
+from .trees import Layout, named_entries
 
 
 def with_array_bounds(problem: Problem, x0: PyTree, dtype: np.dtype) -> Problem:

@@ -1,7 +1,5 @@
 """Run a batch through a block of lanes, refilling lanes from a queue as they finish."""
 
-import os
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,13 +8,10 @@ from jaxtyping import Array, Bool, Int
 
 from .batching import Batch, array_width, fastest
 from .driver import Driver, Lane
-from .lanes import ScalarMachine
+from .lanes import Program
 from .loops import varying_like, while_loop
 from .solution import Solution
 from .trees import select
-
-# Refilling has a cost, so it waits until this share of the block is idle.
-_IDLE_SHARE = float(os.environ.get("IDLE", 0.4))
 
 
 class _LaneFunctions:
@@ -50,7 +45,9 @@ class _LaneFunctions:
 
 
 class _ArrayMachine:
-    """What `ScalarMachine` does, by `jax.vmap`: for any size and any device."""
+    """What the scalar machines do, by `jax.vmap`: for any size and any device."""
+
+    idle_share = 0.25
 
     def __init__(self, lane: _LaneFunctions, inputs: list, width: int):
         self.width, self._lane = width, lane
@@ -97,7 +94,7 @@ def _drain(machine: Any, cases: Batch) -> Solution:
         place = queue.taken + jnp.cumsum(queue.idle, dtype=jnp.int32)
         problem, taken = jnp.where(queue.idle, place - 1, queue.problem), place[-1]
         own = machine.load(cases.take(problem))
-        enough = jnp.where(taken < size, int((1 - _IDLE_SHARE) * width), 0)
+        enough = jnp.where(taken < size, int((1 - machine.idle_share) * width), 0)
         lanes, running = while_loop(
             lambda carry: jnp.sum(carry[1] & (problem < size), dtype=jnp.int32) > enough,
             lambda carry: machine.step(own, carry[0]),
@@ -129,8 +126,12 @@ def run_batch(driver: Driver, cases: Batch) -> Solution:
     def portable() -> Solution:
         return _drain(_ArrayMachine(lane, inputs, width), cases)
 
-    def scalar(width: int) -> Callable[[], Solution]:
-        machine = ScalarMachine(lane, inputs, width)
-        return lambda: _drain(machine, cases)
-
-    return portable() if driver.history else fastest(driver.form, cases.size, scalar, portable)
+    if driver.history:
+        return portable()
+    return fastest(
+        driver.form,
+        cases.size,
+        lambda: Program.of_machine(lane, inputs),
+        lambda machine: _drain(machine, cases),
+        portable,
+    )

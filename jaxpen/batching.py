@@ -1,7 +1,6 @@
 """Batches of lanes, and the one place that chooses how to run them."""
 
 import dataclasses
-import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -9,10 +8,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
-from .lanes import TooLarge, scalar_map
+from .lanes import KernelMachine, Program, TapeMachine, TooLarge
 from .model import Form
 
 Result = TypeVar("Result")
+
+_FEWEST_LANES = 64
+_MOST_VARIABLES = 150
+# Kernels take about two seconds to compile for each thousand operations.
+_KERNEL_OPERATIONS = 3000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,39 +56,31 @@ def array_width(form: Form, size: int, stores_matrices: bool = True) -> int:
     return max(min(budget // lane_bytes, most, size), 1)
 
 
-def scalar_width(form: Form, size: int) -> int:
-    """How many lanes a kernel loops over."""
-    if "WIDTH" in os.environ:
-        return int(os.environ["WIDTH"])
+def _scalar_machine(program: Program, form: Form, size: int) -> KernelMachine | TapeMachine:
+    per_line = 64 // form.dtype.itemsize
+    if len(program.operations()) > _KERNEL_OPERATIONS:
+        return TapeMachine(program, per_line * min(32, size // 32), form.dtype)
     # An odd number of cache lines per column keeps columns from evicting each other.
-    lines = 17 if form.x.size + form.ineq.size + form.eq.size <= 16 else 5
-    return 64 // form.dtype.itemsize * min(lines, size // 16 | 1)
+    return KernelMachine(program, per_line * min(25, size // 32 | 1))
 
 
 def fastest(
     form: Form,
     size: int,
-    scalar: Callable[[int], Callable[[], Result]],
+    expand: Callable[[], Program],
+    run: Callable[[Any], Result],
     portable: Callable[[], Result],
 ) -> Result:
-    """Run with scalar kernels where they pay, and with plain array operations elsewhere.
-
-    `scalar(width)` prepares the first way, or raises `TooLarge`.
-    """
-    suits = (
-        jax.default_backend() == "cpu"
-        and size >= 64
-        and form.x.size <= 150
-        and not jax.sharding.get_abstract_mesh().manual_axes
-    )
-    if not suits:
+    """`run` a scalar machine for the program where that pays, and else plain array operations."""
+    on_cpu = jax.default_backend() == "cpu" and not jax.sharding.get_abstract_mesh().manual_axes
+    if not on_cpu or size < _FEWEST_LANES or form.x.size > _MOST_VARIABLES:
         return portable()
     try:
-        run = scalar(scalar_width(form, size))
+        machine = _scalar_machine(expand(), form, size)
     except TooLarge:
         return portable()
-    # The kernels are right only on the CPU, and the program may be exported elsewhere.
-    return jax.lax.platform_dependent(cpu=run, default=portable)
+    # Kernels are right only on the CPU, and the program may be exported elsewhere.
+    return jax.lax.platform_dependent(cpu=lambda: run(machine), default=portable)
 
 
 def map_blocks(on_block: Callable[[list[Array]], PyTree], batch: Batch, width: int) -> PyTree:
@@ -113,9 +109,16 @@ def map_fast(
     def on_lane(own: list[Array]) -> Any:
         return function(batch.lane(own))
 
-    def scalar(width: int) -> Callable[[], PyTree]:
-        on_block = scalar_map(on_lane, batch.lane_shapes(), width)
-        return lambda: map_blocks(on_block, batch, width)
+    def run(machine: Any) -> PyTree:
+        return map_blocks(
+            lambda own: machine.finish(machine.load(own), machine.blank()), batch, machine.width
+        )
 
     width = array_width(form, batch.size, stores_matrices)
-    return fastest(form, batch.size, scalar, lambda: map_blocks(jax.vmap(on_lane), batch, width))
+    return fastest(
+        form,
+        batch.size,
+        lambda: Program.of_function(on_lane, batch.lane_shapes()),
+        run,
+        lambda: map_blocks(jax.vmap(on_lane), batch, width),
+    )

@@ -133,7 +133,7 @@ class Conditions:
 
                 return conjugate_gradients(
                     product, force, jnp.where(held, 0, sizes.resolution**2), 1e-4, 10 * model.n
-                )
+                )[0]
 
         def refine(carry: tuple[Unknowns, Array, Array]) -> tuple[Unknowns, Array, Array]:
             (dx, dy), count, _ = carry

@@ -44,8 +44,7 @@ class Exact(AbstractHessian):
             return (weight * gradient - force, rows), (objective, gradient, rows)
 
         (hessian, jacobian), (objective, gradient, rows) = jax.jacfwd(first_order, has_aux=True)(x)
-        matrix = Dense(jacobian).keep_rows(model.present(rows))
-        return Point(x, objective, gradient, rows, matrix), Dense(hessian)
+        return Point(x, objective, gradient, rows, Dense(jacobian)), Dense(hessian)
 
 
 class Prasad(AbstractHessian):
@@ -80,7 +79,7 @@ def linearise(model: Model, x: Vector) -> Point:
     objective, gradient = jax.value_and_grad(model.objective)(x)
     differentiate = jax.jacrev if model.m <= model.n else jax.jacfwd
     jacobian, rows = differentiate(lambda x: (model.rows(x),) * 2, has_aux=True)(x)
-    return Point(x, objective, gradient, rows, Dense(jacobian).keep_rows(model.present(rows)))
+    return Point(x, objective, gradient, rows, Dense(jacobian))
 
 
 def products(
@@ -90,8 +89,7 @@ def products(
     objective, gradient = jax.value_and_grad(model.objective)(x)
     rows, forward = jax.linearize(model.rows, x)
     backward = jax.linear_transpose(forward, x)
-    present = model.present(rows)
-    jacobian = Implicit(lambda v: jnp.where(present, forward(v), 0), lambda w: backward(w)[0])
+    jacobian = Implicit(forward, lambda w: backward(w)[0])
     curvature = jax.linearize(
         jax.grad(lambda x: weight * model.objective(x) - dot(y, model.rows(x))), x
     )[1]

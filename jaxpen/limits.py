@@ -13,10 +13,8 @@ MAX_DENSE_VARIABLES = 20_000
 _COPIES = 8
 
 
-def _memory_bytes() -> float:
-    stats = jax.local_devices()[0].memory_stats() or {}
-    if "bytes_limit" in stats:
-        return stats["bytes_limit"]
+def host_memory() -> float:
+    """The machine's memory in bytes; infinite where the system does not say."""
     with contextlib.suppress(AttributeError, ValueError, OSError):
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     return float("inf")
@@ -25,7 +23,8 @@ def _memory_bytes() -> float:
 def check_memory(form: Form, solver: AbstractSolver) -> None:
     """Raise if the solver's matrices for one problem would not fit."""
     n, m = form.x.size, form.ineq.size + form.eq.size
-    needed, available = _COPIES * n * (n + m) * form.dtype.itemsize, _memory_bytes()
+    needed = _COPIES * n * (n + m) * form.dtype.itemsize
+    available = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", host_memory())
     if solver.stores_matrices() and (needed > available or n > MAX_DENSE_VARIABLES):
         raise ValueError(
             f"{n:,} variables and {m:,} constraints are too many for a dense solver: it takes "

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 
 class AbstractMatrix(eqx.Module):
@@ -35,9 +35,6 @@ class AbstractStoredMatrix(AbstractMatrix):
 
     def magnitudes(self) -> "AbstractStoredMatrix":
         return self.map(jnp.abs)
-
-    def keep_rows(self, keep: Bool[Array, " rows"]) -> "AbstractStoredMatrix":
-        return self.map(lambda values: jnp.where(keep[:, None], values, 0))
 
     @abc.abstractmethod
     def dense(self) -> Float[Array, "rows columns"]: ...

@@ -106,7 +106,8 @@ def sizes_at(
     """`curvature` is `|Hessian| @ curvature_reach`, or an estimate of it."""
     fine = resolution(model, units, point.x, tol)
     magnitudes = point.jacobian.magnitudes()
-    force = jnp.abs(point.gradient) + magnitudes.transpose_times(jnp.abs(y)) + curvature
+    of_rows = magnitudes.transpose_times(jnp.abs(y))
+    force = jnp.abs(point.gradient) + of_rows + curvature
     overall = largest(jnp.where(model.fixed, 0, force * units.lengths(point.x)))
     # The floors serve variables, and whole problems, in which every term vanishes.
     share = 1e-4 if model.dtype == np.float64 else 1e-2
@@ -115,7 +116,9 @@ def sizes_at(
     overall += share**1.5 * jnp.minimum(units.objective, 1)
     # Huge multipliers that cancel each other must not hide a real residual.
     pull = largest(jnp.abs(point.gradient) * units.lengths(point.x))
-    force = jnp.minimum(force, 100 * jnp.maximum(pull, units.objective) * (1 / fine))
+    huge = largest(of_rows * units.lengths(point.x)) > units.objective
+    limit = 100 * jnp.maximum(pull, jnp.where(huge, 1e-3 * units.objective, units.objective))
+    force = jnp.minimum(force, limit * (1 / fine))
     value = jnp.abs(point.objective) + jnp.minimum(units.objective, 1)
     value = 10 * value + 30 * model.eps / tol * jnp.minimum(overall, 1e3 * pull)
     return Sizes(fine, force, row_sizes(point, fine), overall, value)
@@ -150,10 +153,10 @@ def measure(model: Model, point: Point, duals: Duals, sizes: Sizes) -> KKT:
     return KKT(stationarity, feasibility, complementarity)
 
 
-def is_finite(model: Model, point: Point) -> Bool[Array, ""]:
+def is_finite(model: Model, point: Point, lengths: Vector) -> Bool[Array, ""]:
     """Whether the functions and their derivatives are usable."""
     rows = jnp.where(model.present(point.rows), point.rows, 0)
-    slopes = point.jacobian.magnitudes().times(jnp.ones_like(point.x))
+    slopes = point.jacobian.magnitudes().times(lengths)
     return jnp.isfinite(point.objective + jnp.sum(point.gradient) + jnp.sum(rows + slopes))
 
 

@@ -170,11 +170,18 @@ def _tangents(
             lambda *lane: changes(*lane)[0], parameters + moving, solution, active, change
         )
 
+    # JAX transposes the solve only if every array on its right side varies, so there is one.
+    def joined(pair: Unknowns) -> Array:
+        return jnp.concatenate(pair, -1)
+
+    def split(both: Array) -> Unknowns:
+        return Unknowns(both[..., : form.x.size], both[..., form.x.size :])
+
     active = lanes.fast(find_active, parameters, solution)
     change = jax.lax.custom_linear_solve(
-        lambda change: residual_change([None] * count, change),
-        jax.tree.map(jnp.negative, residual_change(moving, None)),
-        lambda _, right: lanes.fast(solve, parameters, solution, active, right),
+        lambda change: joined(residual_change([None] * count, split(change))),
+        -joined(residual_change(moving, None)),
+        lambda _, right: joined(lanes.fast(solve, parameters, solution, active, split(right))),
         symmetric=True,
     )
     return lanes.differentiable(
@@ -182,5 +189,5 @@ def _tangents(
         parameters + moving,
         solution,
         active,
-        change,
+        split(change),
     )

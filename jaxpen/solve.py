@@ -10,13 +10,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from . import arguments
-from .program import Options, compiled_solve
+from .host import original_errors
 from .problem import Problem
+from .program import Options, compiled_solve
 from .solution import Solution
 from .solvers import AbstractSolver
 from .status import Status
 from .tracing import UntraceableError
-from .trees import working_dtype
+from .trees import argument_arrays, start_arrays, working_dtype
 
 
 class SolveError(RuntimeError):
@@ -101,19 +102,20 @@ def _enter(
             raise TypeError("`warm_start` must be an earlier `Solution`. Pass a point as `x0`.")
         warm_start = dataclasses.replace(warm_start, history=None)
     dtype = working_dtype(x0, args)
-    x0, options = arguments.start_arrays(x0), options.resolved(dtype)
+    x0, options = start_arrays(x0), options.resolved(dtype)
 
     def attempt(integers: bool) -> Solution:
-        arrays = arguments.argument_arrays(args, dtype, integers)
+        arrays = argument_arrays(args, dtype, integers)
         axes, size = arguments.batch_axes(x0, arrays, *in_axes) if in_axes else (None, None)
         lane = arguments.lane_shapes(x0, axes)
         bounded = arguments.with_array_bounds(problem, lane, dtype)
         shared = axes is None or all(axis is None for axis in axes[len(jax.tree.leaves(x0)) :])
         arguments.refuse_crossed_bounds(bounded, lane, arrays, shared)
         mapping = (axes and tuple(axes), size)
-        return compiled_solve(
-            bounded, x0, arrays, warm_start, arguments.key_data(key), options, mapping, dtype
-        )
+        with original_errors():
+            return compiled_solve(
+                bounded, x0, arrays, warm_start, arguments.key_data(key), options, mapping, dtype
+            )
 
     try:
         solution = attempt(integers=True)

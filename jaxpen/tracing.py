@@ -9,9 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .model import Form, Parameters
+from .model import Form, Model, Parameters, Vector
 from .problem import Problem, is_bound_function
-from .trees import Layout, flatten, is_number, join_lists
+from .trees import (
+    Layout,
+    argument_arrays,
+    flatten,
+    is_number,
+    join_lists,
+    start_arrays,
+    working_dtype,
+)
 
 
 class UntraceableError(TypeError):
@@ -80,6 +88,16 @@ def trace(problem: Problem, x0: PyTree, args: PyTree, dtype: np.dtype) -> tuple[
         dtype=dtype,
     )
     return form, closed_over
+
+
+def model_at(problem: Problem, x: PyTree, args: PyTree) -> tuple[Model, Vector]:
+    """The flat model for one point and one set of parameters, and the point as a vector."""
+    dtype, x = working_dtype(x, args), start_arrays(x)
+    args = argument_arrays(args, dtype, integers=False)
+    form, closed_over = trace(problem, x, args, dtype)
+    return Model(form, [*filter(eqx.is_array, jax.tree.leaves(args)), *closed_over]), flatten(
+        x, dtype
+    )
 
 
 def _scalar(value: Any, dtype: np.dtype) -> Array:

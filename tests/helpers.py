@@ -20,7 +20,7 @@ def close(actual, expected, tol=1e-7):
 
 
 def flat(tree):
-    return np.asarray(ravel_pytree(tree)[0])
+    return np.concatenate([np.zeros(0), *map(np.ravel, jax.tree.leaves(tree))])
 
 
 def box(case):

@@ -227,10 +227,10 @@ def along_a_shift(t, x0, args):
     return jnp.append(sol.x, sol.objective)
 
 
-@pytest.mark.parametrize("case", REGULAR.cases, ids=lambda case: case.name)
-def test_reference_problems_against_differences(case):
-    inputs = REGULAR.inputs(case, case.interior or case.x)
-    check_by_differences(lambda t: along_a_shift(t, *inputs), 2e-4)
+def test_reference_problems_against_differences():
+    for case in REGULAR.cases:
+        inputs = REGULAR.inputs(case, case.interior or case.x)
+        check_by_differences(lambda t, inputs=inputs: along_a_shift(t, *inputs), 2e-4)
 
 
 @pytest.mark.parametrize("name", ["hs71", "ten_bar_truss", "pendulum"])
@@ -238,10 +238,17 @@ def test_workloads_against_differences(name):
     case = jp.problems.get(name)
     centre = {key: value[0] for key, value in draws(case, 1).items()}
 
+    # The truss has two minima, so every solve starts from the same one.
+    warm = jp.solve(case.problem, case.x0, centre)
+
     @orders
     def along(t):
         sol = jp.solve(
-            case.problem, case.x0, {key: value + t for key, value in centre.items()}, tol=1e-12
+            case.problem,
+            case.x0,
+            {key: value + t for key, value in centre.items()},
+            tol=1e-12,
+            warm_start=warm,
         )
         return jax.flatten_util.ravel_pytree((sol.x, sol.objective))[0]
 

@@ -32,6 +32,18 @@ class Slopes(NamedTuple):
     """Minus the first derivative: at a minimiser, `y / weight` estimates the multipliers."""
     stiffness: Rows
 
+    @classmethod
+    def of(cls, outer: Callable, terms: Callable, at: Sample | Point) -> "Slopes":
+        def first(objective: Scalar, rows: Rows) -> tuple[Scalar, Rows]:
+            return jax.grad(outer)(objective), jax.grad(lambda c: jnp.sum(terms(c)))(rows)
+
+        # The terms act on each row alone, so one direction gives every second derivative.
+        values = at.objective, at.rows
+        (weight, pull), (bend, stiffness) = jax.jvp(
+            first, values, jax.tree.map(jnp.ones_like, values)
+        )
+        return cls(weight, bend, -pull, stiffness)
+
 
 @dataclasses.dataclass(frozen=True)
 class StageFunction:
@@ -55,15 +67,7 @@ class StageFunction:
         return jnp.where(self.admits(at.rows) & jnp.isfinite(value), value, jnp.inf)
 
     def slopes(self, at: Sample | Point) -> Slopes:
-        def first(objective: Scalar, rows: Rows) -> tuple[Scalar, Rows]:
-            return jax.grad(self.outer)(objective), jax.grad(lambda c: jnp.sum(self.terms(c)))(rows)
-
-        # The terms act on each row alone, so one direction gives every second derivative.
-        values = at.objective, at.rows
-        (weight, pull), (bend, stiffness) = jax.jvp(
-            first, values, jax.tree.map(jnp.ones_like, values)
-        )
-        return Slopes(weight, bend, -pull, stiffness)
+        return Slopes.of(self.outer, self.terms, at)
 
     def gradient(self, point: Point, slopes: Slopes) -> Vector:
         return slopes.weight * point.gradient - point.jacobian.transpose_times(slopes.y)

@@ -23,6 +23,7 @@ from .base import AbstractMinimiser, Position, Progress, Slopes, StageFunction
 from .line_search import line_search
 
 _ESCAPES = 5
+_PROBES = 50
 
 
 class _Memory(NamedTuple):
@@ -177,11 +178,27 @@ class NewtonCG(AbstractMinimiser):
             )
 
         scaling = jnp.where(free, function.lengths**2 / function.scale, 0)
-        direction = conjugate_gradients(product, -gradient, scaling, 1e-3, self.max_products)
+        # At a stationary point, an irregular right side gives negative curvature a chance to show.
+        direction, downhill = conjugate_gradients(
+            product, -gradient, scaling, 1e-3, self.max_products
+        )
+        push = saddle_push(at.stationary, function.scale / function.lengths)
+        downhill = when(
+            at.stationary,
+            lambda: conjugate_gradients(product, push, scaling, 1e-3, _PROBES)[1],
+            downhill,
+        )
         direction = jnp.where(function.blocked(point.x, direction), 0, direction)
         direction = jnp.where(dot(gradient, direction) < 0, direction, -scaling * gradient)
+        length = largest(jnp.abs(downhill) / function.lengths)
+        downhill = jnp.where(dot(gradient, downhill) > 0, -0.1, 0.1) * downhill / length
+        saddle = at.stationary & (
+            dot(downhill, product(downhill)) < -precision_of(point.x.dtype).flat * function.scale
+        )
+        direction = jnp.where(saddle, downhill, direction)
         found = line_search(function, point, gradient, direction, flatness=0.5)
+        saddle &= found.step > 1e-3
         ended = (found.step == 0) | (
             -dot(gradient, direction) <= function.negligible(function.value(point))
         )
-        return Progress(found.sample, None, ended, found.evaluations)
+        return Progress(found.sample, None, ended & ~saddle, found.evaluations, saddle=saddle)

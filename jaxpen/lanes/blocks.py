@@ -1,7 +1,7 @@
 """Nodes that act on whole columns of lanes, between kernels: loops and library calls."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -76,6 +76,28 @@ def settle(
         carry = [None if changes else node for node, changes in zip(carry, moved, strict=True)]
 
 
+class Loop(NamedTuple):
+    """A loop whose block reads `fixed`, then the first value of `carry`.
+
+    The last entry of the carry says whether a lane goes on. A lane that has ended stays as it is.
+    """
+
+    graph: Graph
+    fixed: list[int]
+    carry: list[int]
+    after: list[int]
+
+    def __call__(self, columns: list[Array], width: int) -> list[Array]:
+        known = dict(zip(self.fixed, columns, strict=False))
+        return jax.lax.while_loop(
+            lambda state: jnp.any(state[-1]),
+            lambda state: emit(
+                self.graph, self.after, known | dict(zip(self.carry, state, strict=True)), width
+            ),
+            columns[len(self.fixed) :],
+        )
+
+
 def loop_block(
     graph: Graph,
     going: Callable[[list[Numbers]], int],
@@ -109,17 +131,9 @@ def loop_block(
     )
     fixed = [n for n in dict.fromkeys([*read, *targets]) if is_outside(n) and n not in graph.values]
 
-    def run(columns: list[Array], width: int) -> list[Array]:
-        known = dict(zip(fixed, columns, strict=False))
-        return jax.lax.while_loop(
-            lambda state: jnp.any(state[-1]),
-            lambda state: emit(
-                graph, targets, known | dict(zip(inputs, state, strict=True)), width
-            ),
-            columns[len(fixed) :],
-        )
-
     dtypes = [graph.nodes[node].dtype for node in inputs]
-    results = _results(graph, fixed + [first[i] for i in changing], run, dtypes)
+    results = _results(
+        graph, fixed + [first[i] for i in changing], Loop(graph, fixed, inputs, targets), dtypes
+    )
     final = dict(zip(inputs, results, strict=True))
     return shaped([final.get(node, node) for node in carry], start)

@@ -20,6 +20,8 @@ class Node(NamedTuple):
     """The value of a "constant", the position of a "result", or the function to apply."""
     depth: int
     """The innermost loop on whose carry the node depends."""
+    variant: Any = None
+    """What tells apart operations of one name, such as the exponent of a power."""
 
 
 _FOLD: dict[str, Callable] = {
@@ -36,6 +38,7 @@ _FOLD: dict[str, Callable] = {
 }
 _LAX = {"and": lax.bitwise_and, "or": lax.bitwise_or, "not": lax.bitwise_not}
 _COMMUTATIVE = frozenset(("add", "mul", "max", "min", "and", "or", "eq", "ne"))
+_SIGNED = frozenset(("neg", "abs", "mul", "div", "add", "sub"))
 _PREDICATES = frozenset(("eq", "ne", "lt", "le", "gt", "ge"))
 
 
@@ -49,12 +52,18 @@ class Graph:
         self._limit = limit
 
     def add(
-        self, name: str, operands: Sequence[int], dtype: Any, payload: Any, depth: int = 0
+        self,
+        name: str,
+        operands: Sequence[int],
+        dtype: Any,
+        payload: Any,
+        depth: int = 0,
+        variant: Any = None,
     ) -> int:
         if len(self.nodes) > self._limit:
             raise TooLarge
         depth = max([depth, *(self.nodes[i].depth for i in operands)])
-        self.nodes.append(Node(name, tuple(operands), dtype, payload, depth))
+        self.nodes.append(Node(name, tuple(operands), dtype, payload, depth, variant))
         return len(self.nodes) - 1
 
     def constant(self, value: Any, dtype: np.dtype) -> int:
@@ -81,13 +90,13 @@ class Graph:
         function: Callable,
         variant: Any = None,
     ) -> int:
-        """The node for `function(*operands)`. `variant` tells apart uses of one name."""
+        """The node for `function(*operands)`."""
         operands = tuple(sorted(operands) if name in _COMMUTATIVE else operands)
         key = (name, operands, dtype, variant)
         if key not in self._known:
             simple = self._simplify(name, operands, dtype)
             self._known[key] = (
-                self.add(name, operands, dtype, function) if simple is None else simple
+                self.add(name, operands, dtype, function, 0, variant) if simple is None else simple
             )
         return self._known[key]
 
@@ -103,8 +112,8 @@ class Graph:
             return last if len(set(operands[1:])) == 1 else None
         if name == "convert_element_type":
             return first if self.nodes[first].dtype == dtype else None
-        if name == "abs" and self.nodes[first].name == "neg":
-            return self.op("abs", *self.nodes[first].operands)
+        if name in _SIGNED and any(self.nodes[node].name == "neg" for node in operands):
+            return self._without_signs(name, operands)
         if name in ("max", "min", "and", "or") and first == last:
             return first
         if name in ("sub", "div"):
@@ -125,6 +134,25 @@ class Graph:
                 if name == "mul" and value == -1:
                     return self.op("neg", other)
         return None
+
+    def _without_signs(self, name: str, operands: tuple[int, ...]) -> int:
+        """Move negation outwards, so that a constraint and its opposite share their work."""
+        negated = [self.nodes[node].name == "neg" for node in operands]
+        bare = [
+            self.nodes[node].operands[0] if sign else node
+            for node, sign in zip(operands, negated, strict=True)
+        ]
+        if name == "neg":
+            return bare[0]
+        if name == "abs":
+            return self.op(name, *bare)
+        if name in ("mul", "div"):
+            result, flipped = self.op(name, *bare), negated[0] != negated[1]
+        elif negated[0] == (negated[1] != (name == "sub")):
+            result, flipped = self.op("add", *bare), negated[0]
+        else:
+            result, flipped = self.op("sub", *(bare[::-1] if negated[0] else bare)), False
+        return self.op("neg", result) if flipped else result
 
     def needed(self, targets: Iterable[int], done: Callable[[int], bool]) -> list[int]:
         """What `targets` need beyond the nodes that are `done`, each after its operands."""

@@ -1,6 +1,5 @@
 """Cut a scalar graph into kernels that pass few columns between them."""
 
-import os
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
@@ -9,8 +8,8 @@ from .graph import Graph
 
 # LLVM's time grows faster than the length of a loop's body and the number of its arrays,
 # and past about 250 arrays it stops vectorising.
-_OPERATIONS = int(os.environ.get("KOPS", 1000))
-_COLUMNS = int(os.environ.get("KCOL", 90))
+_OPERATIONS = 1000
+_COLUMNS = 105
 
 
 class Kernel(NamedTuple):
@@ -25,7 +24,7 @@ def partition(
     graph: Graph, targets: Sequence[int], done: Callable[[int], bool]
 ) -> Iterator[Kernel | int]:
     """Kernels, and between them the nodes that no kernel can hold, in an order that runs."""
-    order = graph.needed(targets, done)
+    order = graph.needed(sorted(targets), done)
     waiting, kept = set(order), set(targets)
     reads = {
         node: {i for i in graph.nodes[node].operands if i not in graph.values} for node in order

@@ -2,7 +2,7 @@
 
 Both functions are jitted so that the batch path can recognise them by name, and put a
 sparse elimination in their place. What `factorise` returns is for `substitute` alone,
-except that the matrix is positive definite if all the pivots are positive.
+except for the pivots of the elimination, which are all positive if the matrix is.
 """
 
 import jax
@@ -16,7 +16,7 @@ Vector = Float[Array, " n"]
 @jax.jit
 def jaxpen_factorise(matrix: Square) -> tuple[Square, Vector]:
     lower = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-    return lower, jnp.diagonal(lower)
+    return lower, jnp.diagonal(lower) ** 2
 
 
 @jax.jit

@@ -27,6 +27,8 @@ class Scales(NamedTuple):
     objective: Scalar
     rows: Rows
     lengths: Vector
+    patience: Scalar
+    """Below 1 once the penalty rests, so that a stage then goes on to greater accuracy."""
 
 
 class Outcome(NamedTuple):
@@ -162,7 +164,10 @@ class AbstractSequential(AbstractSolver):
         stage = self.first_stage(
             model, Outcome(one, sample.rows, sample.rows, one, sample.rows, warm, one), warm
         )
-        scales, units = Scales(one, sample.rows, jnp.ones_like(x)), Units(jnp.ones_like(x), one)
+        scales, units = (
+            Scales(one, sample.rows, jnp.ones_like(x), one),
+            Units(jnp.ones_like(x), one),
+        )
         memory = self.inner.init(model, start.key)
         return State(
             report,
@@ -203,7 +208,9 @@ class AbstractSequential(AbstractSolver):
                 model.present(rows), scale * self.terms(model, stage, scaled(rows)), 0
             ),
             admits=admits,
-            negligible=lambda value: scale * self.negligible(stage, value / scale, tol),
+            negligible=lambda value: (
+                scales.patience * scale * self.negligible(stage, value / scale, tol)
+            ),
             scale=scale,
             lengths=scales.lengths,
         )
@@ -264,7 +271,7 @@ class AbstractSequential(AbstractSolver):
         diverged = optimality.has_diverged(model, units, first_objective, point)
         hopeless = closing & ((self.accuracy(state.stage) < 10 * model.eps) | (idle > 20))
         status = verdict(
-            (~optimality.is_finite(model, point), Status.nonfinite),
+            (~optimality.is_finite(model, point, scales.lengths), Status.nonfinite),
             (solved, Status.success),
             (
                 diverged
@@ -362,23 +369,20 @@ class AbstractSequential(AbstractSolver):
     ) -> tuple[Any, Scales]:
         first, lengths = state.report.evaluations == 0, units.lengths(point.x)
         weights = 1 if self.weights is None else flatten(self.weights, model.dtype)
-        scales = Scales(
-            jnp.ones((), model.dtype), weights * jnp.ones(model.m, model.dtype), lengths
-        )
+        sizes = [jnp.ones((), model.dtype), weights * jnp.ones(model.m, model.dtype)]
         if self.scaling:
             pull = largest(jnp.where(model.fixed, 0, jnp.abs(point.gradient) * lengths))
-            new = (
-                jnp.maximum(pull, jnp.where(first, 1e-2, 1e-5) * units.objective),
-                weights / optimality.row_sizes(point, lengths),
-            )
+            least = jnp.where(first, 1e-2, 1e-5) * units.objective
+            new = jnp.maximum(pull, least), weights / optimality.row_sizes(point, lengths)
             # Scales may not swing faster than the penalty tightens.
-            scales = Scales(
-                *(
-                    jnp.where(first, a, jnp.clip(a, b / 5, b * 5))
-                    for a, b in zip(new, state.scales[:2], strict=True)
-                ),
-                lengths,
-            )
+            sizes = [
+                jnp.where(first, a, jnp.clip(a, b / 5, b * 5))
+                for a, b in zip(new, state.scales[:2], strict=True)
+            ]
+        patience = jnp.where(
+            accurate & ~first & self.uses_derivatives(), 1e-2 * state.scales.patience, 1
+        )
+        scales = Scales(sizes[0], sizes[1], lengths, patience)
         rows = jnp.where(model.present(point.rows), point.rows * scales.rows, 1)
         conversion = scales.objective * scales.rows
         outcome = Outcome(

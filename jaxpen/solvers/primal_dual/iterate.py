@@ -32,7 +32,7 @@ class Phase(NamedTuple):
     row_scale: Rows
     """The reciprocal of each row's size, which puts violations on one scale."""
     ceiling: Scalar
-    """The largest scaled violation that a step may reach."""
+    """The largest scaled violation that a step may reach; in restoration, the first."""
 
     @property
     def row_weights(self) -> Rows:

@@ -70,12 +70,14 @@ def newton_step(
     damping: Scalar,
     last_shift: Scalar,
     may_escape: Array | bool,
+    doubtful: Array,
     wanted: Array,
     tol: Scalar,
 ) -> Step:
     """The step towards the central path's point for `barrier`.
 
-    `extra` is added to the Hessian's diagonal; `damping` is the least shift to use.
+    `extra` is added to the Hessian's diagonal; `damping` is the least shift to use. At a
+    `doubtful` stationary point, even zero curvature is reason to step aside.
     """
     (_, slack, y, z), jacobian, kkt = local.iterate, local.point.jacobian, local.kkt
     limits, scale = precision_of(model.dtype), local.sizes.objective
@@ -99,8 +101,10 @@ def newton_step(
         wanted,
     )
     curved_down = shift > limits.flat + damping
-    escaping = may_escape & curved_down & stationary & (kkt.complementarity < jnp.sqrt(tol))
-    push = saddle_push(escaping, shift * metric * local.lengths)
+    softest = jnp.min(factor.pivots / metric)
+    suspect = curved_down | (doubtful & (softest < limits.flat))
+    escaping = may_escape & suspect & stationary & (kkt.complementarity < jnp.sqrt(tol))
+    push = saddle_push(escaping, jnp.where(curved_down, shift, softest) * metric * local.lengths)
 
     wanted_change = (
         barrier * per_y - local.residual - slack - jnp.where(phase.restoring, delta * y, 0)

@@ -108,6 +108,8 @@ class PrimalDual(AbstractSolver):
             state.damping,
             search.shift,
             may_escape=~state.fresh & self.hessian.has_constraint_curvature,
+            # A start on a symmetry can be stationary and flat, yet a maximum of higher order.
+            doubtful=(report.iterations < 2) & (state.warm is None),
             wanted=finite & (report.status == RUNNING),
             tol=tol,
         )
@@ -130,15 +132,17 @@ class PrimalDual(AbstractSolver):
         failed = ~accept & (hopeless | jnp.isnan(fraction))
         eased = jnp.where(state.damping > 1e-6, 0.1 * state.damping, 0)
         damping = jnp.where(accept & (state.fraction == 1), eased, state.damping)
+        wild = accept & (step.share < 0.1 * step.room)
+        damping = jnp.where(wild, jnp.maximum(10 * step.shift, 1e-4), damping)
         damping = jnp.where(failed, jnp.maximum(100 * damping, 1e-3), damping)
 
         # Count trouble, and change phase.
         left = largest(jnp.abs(local.residual + step.row_change) * (1 / local.row_sizes))
         feasible = local.kkt.feasibility <= tol
         inconsistent = (left > 0.9 * relative) & ~feasible & ~phase.restoring
-        slow = inconsistent | (~state.fresh & (state.fraction * search.room < 0.02))
+        slow = inconsistent | (~state.fresh & ~state.forced & (state.fraction * search.room < 0.02))
         trouble = jnp.where(accept & ~slow & ~state.forced, 0, state.trouble)
-        trouble = jnp.where(failed, trouble + 2, trouble + (accept & slow).astype(trouble.dtype))
+        trouble = jnp.where(failed, trouble + 3, trouble + (accept & slow).astype(trouble.dtype))
         far = jnp.where(accept, local.kkt.feasibility, report.kkt.feasibility) > tol
         enter = ~phase.restoring & far & ((trouble >= RESTORE_AT) | diverged)
         leave = (
@@ -181,15 +185,17 @@ class PrimalDual(AbstractSolver):
             stages=report.stages + state.fresh.astype(jnp.int32),
             evaluations=report.evaluations + 1,
         )
+        # Restoration's first Hessian lacked the multipliers, so the point is evaluated again.
+        again = failed | (state.fresh & phase.restoring)
         return State(
             report,
             phase._replace(restoring=(phase.restoring | enter) & ~leave),
             select(accept, onward, search),
-            fraction=jnp.where(restart | failed, 0, jnp.where(accept, 1, fraction)),
+            fraction=jnp.where(restart | again, 0, jnp.where(accept, 1, fraction)),
             damping=jnp.where(restart, 0, damping),
             trouble=jnp.where(restart, 0, trouble),
             fresh=restart,
-            forced=failed | (accept & step.escaping),
+            forced=again | (accept & step.escaping),
             warm=state.warm,
         )
 
@@ -210,7 +216,7 @@ class PrimalDual(AbstractSolver):
         warm = False if state.warm is None else state.warm
         phase, (x, slack, y, z) = when(
             state.fresh,
-            lambda: begin_phase(model, phase, point, hessian, trial, first, warm),
+            lambda: begin_phase(model, phase, point, hessian, trial, state.report.stages, warm),
             (phase, trial),
         )
 
@@ -219,13 +225,13 @@ class PrimalDual(AbstractSolver):
         # Raising a slack to its row lowers both the barrier and the residual.
         slack = jnp.where(has_slack, jnp.maximum(slack, point.rows), 0)
         y = jnp.where(present, y, 0)
+        lengths = phase.units.lengths(x)
         curvature = hessian.magnitudes().times(
             optimality.curvature_reach(model, phase.units, x, tol)
         )
-        finite = optimality.is_finite(model, point) & jnp.isfinite(jnp.sum(curvature))
+        finite = optimality.is_finite(model, point, lengths) & jnp.isfinite(jnp.sum(curvature))
         point = point._replace(gradient=weight * point.gradient)
         sizes = optimality.sizes_at(model, phase.units, point, y, curvature, tol)
-        lengths = phase.units.lengths(x)
         local = Local(
             Iterate(x, slack, y, z),
             point,
@@ -264,7 +270,9 @@ class PrimalDual(AbstractSolver):
             if state.warm is None
             else ~state.fresh | (state.warm & (state.report.evaluations == 0))
         )
-        minimum = informed & ~(step.curved_down & self.hessian.has_constraint_curvature)
+        minimum = (
+            informed & ~step.escaping & ~(step.curved_down & self.hessian.has_constraint_curvature)
+        )
         # A tiny gradient can still be far from the minimum along a flat direction.
         spent = (predicted_gain(local, step) <= tol * local.sizes.value) | (state.trouble > 0)
         solved = minimum & ~phase.restoring & (kkt.error <= tol) & spent

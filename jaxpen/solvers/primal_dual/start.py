@@ -31,25 +31,24 @@ def begin_phase(
     point: Point,
     hessian: AbstractStoredMatrix,
     given: Iterate,
-    first: Bool[Array, ""],
+    earlier_phases: Array,
     warm: Bool[Array, ""] | bool,
 ) -> tuple[Phase, Iterate]:
     """Scale the rows at `point`, and put slacks and multipliers on the central path."""
+    first = earlier_phases == 0
     units = select(first, find_units(model, point, hessian.diagonal()), phase.units)
     lengths = units.lengths(point.x)
     sizes = row_sizes(point, lengths)
     violation = largest(model.violation(point.rows) * (1 / sizes))
+    # Each restoration lowers the ceiling, towards the violation at which it began.
+    lowered = jnp.maximum(phase.ceiling, 1 / earlier_phases.astype(model.dtype) ** 2)
+    ceiling = jnp.where(first, CEILING * jnp.maximum(violation, 1), lowered)
     phase = Phase(
         phase.restoring,
         units,
         jnp.where(first, point.objective, phase.first_objective),
         jnp.where(first | phase.restoring, 1 / sizes, phase.row_scale),
-        # Once restored, the violation may not climb back to where the trouble began.
-        jnp.where(
-            first,
-            CEILING * jnp.maximum(violation, 1),
-            jnp.where(phase.restoring, violation, phase.ceiling),
-        ),
+        jnp.where(phase.restoring, violation, ceiling),
     )
 
     slope = positive_or(
@@ -67,6 +66,14 @@ def begin_phase(
         return Iterate(point.x, jnp.where(has_slack, slack, 0), y, z)
 
     cold = centred(jnp.maximum(point.rows, SLACK_PUSH * near * sizes), barrier)
+    cold = cold._replace(
+        y=cold.y
+        - jnp.where(
+            phase.restoring & model.present(point.rows),
+            phase.row_weights * (point.rows - cold.slack),
+            0,
+        )
+    )
     if warm is False:
         return phase, cold
     # A warm start keeps its multipliers, made just large enough to be interior.

@@ -1,0 +1,81 @@
+"""The command line's arguments and help."""
+
+import argparse
+
+from .. import __version__
+from ..solvers import PRESETS
+
+_EXAMPLES = """\
+examples:
+  jaxpen solve hs71 --set product=27
+  jaxpen sweep ten_bar_truss --grid load=80:120:100 --grid stress=20,25,30
+  jaxpen sweep model.py --table cases.csv --out results.csv --checkpoint progress/
+
+exit codes:
+  0 every case was solved; 1 some were not; 2 a mistake in the command or its files
+"""
+
+
+def build_parser() -> argparse.ArgumentParser:
+    shared = {
+        "epilog": _EXAMPLES,
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+        "allow_abbrev": False,
+    }
+    parser = argparse.ArgumentParser(
+        "jaxpen", description="Constrained nonlinear optimisation.", **shared
+    )  # type: ignore[arg-type]
+    parser.add_argument("--version", action="version", version=f"jaxpen {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    commands.add_parser("problems", help="list the built-in problems")
+    solve = commands.add_parser("solve", help="solve one problem", **shared)  # type: ignore[arg-type]
+    sweep = commands.add_parser("sweep", help="solve a grid or table of cases", **shared)  # type: ignore[arg-type]
+
+    for command in (solve, sweep):
+        add = command.add_argument
+        add("model", help="a built-in problem, or a Python file that defines problem, x0 and args")
+        add(
+            "--set",
+            action="extend",
+            nargs="+",
+            default=[],
+            metavar="NAME=VALUE",
+            help="change a parameter",
+        )
+        add("--solver", metavar="PRESET", help=f"one of {', '.join(PRESETS)}; the first by default")
+        add("--tol", type=float, help="the relative tolerance")
+        add("--max-steps", type=int, metavar="N", help="the limit on iterations")
+        add("--plot", metavar="FILE", help="write a picture, such as study.png")
+        add("--float32", action="store_true", help="solve in single precision")
+        add("--no-cache", action="store_true", help="do not keep compiled programs on disk")
+        add("--debug", action="store_true", help="show the traceback of an error")
+    solve.add_argument("--verbose", action="store_true", help="print the iterations")
+
+    cases = sweep.add_mutually_exclusive_group(required=True)
+    cases.add_argument(
+        "--grid",
+        action="extend",
+        nargs="+",
+        metavar="NAME=VALUES",
+        help="an axis, as FIRST:LAST:COUNT or A,B,C; repeat it for more axes",
+    )
+    cases.add_argument("--table", metavar="FILE", help="a CSV file with a case in each row")
+    add = sweep.add_argument
+    add(
+        "--label",
+        action="append",
+        default=[],
+        metavar="COLUMN",
+        help="a table column that is no parameter, whatever its name",
+    )
+    add("--encoding", help="the table's encoding, if it is not Unicode or Western European")
+    add(
+        "--out",
+        metavar="FILE",
+        help="write the results as CSV, or as a saved study if it ends in .npz",
+    )
+    add("--checkpoint", metavar="DIRECTORY", help="keep finished blocks here, and resume from them")
+    add("--block-size", type=int, metavar="N", help="the cases in each block")
+    add("--sensitivities", action="store_true", help="add derivatives in the swept parameters")
+    add("--retry", action="store_true", help="solve failed cases again from a solved neighbour")
+    return parser

@@ -1,0 +1,128 @@
+"""The results of a sweep. Failed cases are left blank."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.patches import Patch
+
+from ..studies.study import Study
+from ..trees import named_entries
+from .style import COLOURS, curves, labelled
+
+_MOST_LINES = 6
+
+
+def _solved(study: Study, column: str) -> np.ndarray:
+    columns = study.columns(constraints=True)
+    if column not in columns:
+        raise ValueError(f"The study has no column {column!r}. It has: {', '.join(columns)}.")
+    return np.where(study.solution.success, columns[column], np.nan)
+
+
+def _varying(study: Study) -> dict[str, np.ndarray]:
+    return {
+        name: v
+        for name, v in study.cases.parameters.items()
+        if v.ndim == 1 and len(np.unique(v)) > 1
+    }
+
+
+def _mesh(study: Study, values: np.ndarray, ax: Axes | None, **style: Any) -> tuple[Axes, Any]:
+    axes = _varying(study)
+    if (
+        not study.cases.is_grid
+        or len(axes) != 2
+        or np.prod([len(v) for v in axes.values()]) != len(study)
+    ):
+        raise ValueError("A map needs a sweep over a grid with two axes.")
+    x, y = axes.values()
+    values = values.reshape(len(x), len(y))[np.ix_(np.argsort(x), np.argsort(y))]
+    ax = labelled(ax, *axes)
+    return ax, ax.pcolormesh(
+        np.sort(x), np.sort(y), values.T, shading="nearest", rasterized=True, **style
+    )
+
+
+def heatmap(study: Study, column: str = "objective", *, ax: Axes | None = None) -> Axes:
+    """Any column of a grid with two axes."""
+    ax, mesh = _mesh(study, _solved(study, column), ax, cmap="viridis")
+    ax.figure.colorbar(mesh, ax=ax, label=column)
+    return ax
+
+
+def lines(study: Study, column: str = "objective", *, ax: Axes | None = None) -> Axes:
+    """A column against the first parameter: on a grid, a line for a few values of the rest."""
+    values, varying = _solved(study, column), _varying(study)
+    name = next(iter(varying), None)
+    parameters = study.cases.take(np.arange(len(study)))
+    x = np.arange(len(study)) if name is None else parameters[name]
+    ax = labelled(ax, name or "case", column)
+    if name is None or not study.cases.is_grid:
+        return curves(ax, x, {column: values}, marker=".", linewidth=0)
+    numbers = np.arange(len(study)).reshape(study.cases.shape)
+    rows = np.moveaxis(numbers, list(parameters).index(name), -1).reshape(-1, len(varying[name]))
+    rows = rows[np.unique(np.linspace(0, len(rows) - 1, _MOST_LINES).astype(int))][
+        :, np.argsort(varying[name])
+    ]
+    by_label = {
+        ", ".join(f"{k} = {parameters[k][row[0]]:.4g}" for k in varying if k != name): values[row]
+        for row in rows
+    }
+    return curves(ax, x[rows[0]], by_label)
+
+
+def overview(study: Study, *, ax: Axes | None = None) -> Axes:
+    """The objective, as a heat map where the study allows one, and otherwise as lines."""
+    sizes = [len(values) for values in _varying(study).values()]
+    is_map = (
+        study.cases.is_grid
+        and len(sizes) == 2
+        and min(sizes) > _MOST_LINES
+        and np.prod(sizes) == len(study)
+    )
+    return (heatmap if is_map else lines)(study, ax=ax)
+
+
+def active_map(study: Study, *, bounds: bool = True, ax: Axes | None = None) -> Axes:
+    """Which inequalities, and with `bounds` which bounds, bind over a grid with two axes.
+
+    A constraint binds where its multiplier is above 1e-4 of its largest in the study, and
+    that largest is not itself negligible. The commonest sets get a colour each.
+    """
+    multipliers, solved = study.solution.multipliers, study.solution.success
+    entries = named_entries(multipliers.ineq, "ineq", 1)
+    for side in ("lower", "upper") if bounds else ():
+        entries |= {
+            f"{name} at {side}": z
+            for name, z in named_entries(getattr(multipliers, side), "x", 1).items()
+        }
+    sizes = np.where(solved, np.reshape(list(entries.values()), (-1, len(study))), 0)
+    floor = 1e-6 * max(
+        np.max(sizes, initial=0), 1e-3 * np.max(np.abs(study.solution.objective[solved]), initial=0)
+    )
+    binding = sizes > np.maximum(1e-4 * sizes.max(1, keepdims=True), floor)
+    always = binding[:, solved].all(1)
+    sets, which, counts = np.unique(
+        binding[:, solved].T, axis=0, return_inverse=True, return_counts=True
+    )
+    order = np.argsort(-counts)[: len(COLOURS) - 2]
+    ranks = np.full(len(sets), len(order))
+    ranks[order] = np.arange(len(order))
+    values = np.full(len(study), np.nan)
+    values[solved] = ranks[which.ravel()]
+
+    names, colours = np.array(list(entries), str), [*COLOURS[: len(order)], "0.6"]
+    ax, _ = _mesh(study, values, ax, cmap=ListedColormap(colours), vmin=-0.5, vmax=len(order) + 0.5)
+    labels = [", ".join(names[sets[i] & ~always]) or "none" for i in order] + ["other sets"] * (
+        len(sets) > len(order)
+    )
+    title = "binding" + (f", besides {always.sum()} that always do" if always.any() else "")
+    patches = [
+        Patch(color=colour, label=label) for colour, label in zip(colours, labels, strict=False)
+    ]
+    ax.legend(
+        handles=patches, title=title, loc="upper center", bbox_to_anchor=(0.5, -0.18), fontsize=9
+    )
+    return ax

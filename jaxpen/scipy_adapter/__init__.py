@@ -1,0 +1,5 @@
+"""SciPy's calling convention."""
+
+from .minimize import minimize
+
+__all__ = ["minimize"]

@@ -1,0 +1,152 @@
+"""The cases of a sweep: a grid or a table of values for some entries of `args`."""
+
+import dataclasses
+import difflib
+import math
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+
+@dataclasses.dataclass(frozen=True)
+class Cases:
+    parameters: dict[str, np.ndarray]
+    """The columns of a table, or the axes of a grid, whose last axis varies fastest."""
+    labels: dict[str, np.ndarray]
+    """Columns that only pass through to the results."""
+    is_grid: bool
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        lengths = tuple(map(len, self.parameters.values()))
+        return lengths if self.is_grid else lengths[:1]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def take(self, numbers: np.ndarray) -> dict[str, np.ndarray]:
+        """The parameters of some cases."""
+        rows = (
+            np.unravel_index(numbers, self.shape)
+            if self.is_grid
+            else [numbers] * len(self.parameters)
+        )
+        return {
+            name: values[row]
+            for (name, values), row in zip(self.parameters.items(), rows, strict=True)
+        }
+
+
+def plain(name: Any) -> str:
+    """A name without its letter case and stray spaces."""
+    return "_".join(str(name).casefold().split())
+
+
+def parameter_named(column: Any, names: Iterable[str]) -> str | None:
+    """The one parameter that `column` names, allowing for case and spaces."""
+    names = list(names)
+    for same in (lambda a: str(a).strip(), plain):
+        matches = [name for name in names if same(name) == same(column)]
+        if len(matches) == 1:
+            return matches[0]
+    return None
+
+
+def resembled(column: Any, names: Iterable[str]) -> str | None:
+    """The parameter that `column` may be a misspelling of."""
+    word = plain(column)
+    for name in names:
+        other = plain(name)
+        decorated = word.startswith(other) and not word[len(other) : len(other) + 1].isalpha()
+        if (
+            decorated
+            or sorted(word) == sorted(other)
+            or difflib.SequenceMatcher(None, word, other).ratio() >= 0.65
+        ):
+            return name
+    return None
+
+
+def _as_numbers(values: np.ndarray) -> np.ndarray | None:
+    if values.dtype.kind in "biuf":
+        return values
+    try:
+        return values.astype(float) if values.dtype.kind == "O" else None
+    except (TypeError, ValueError):
+        return None
+
+
+def _columns(source: Any, argument: str) -> dict[Any, np.ndarray]:
+    if not hasattr(source, "items"):
+        raise TypeError(
+            f"`{argument}` must be a dict of columns or a DataFrame, not a {type(source).__name__}."
+        )
+    pairs = [(name, np.asarray(values)) for name, values in source.items()]
+    columns = dict(pairs)
+    if len(columns) < len(pairs):
+        raise ValueError(f"`{argument}` has two columns of the same name.")
+    for name, values in pairs:
+        if values.ndim == 0 or len(values) == 0:
+            raise ValueError(f"`{argument}[{name!r}]` must be a sequence with at least one value.")
+    return columns
+
+
+def make_cases(args: Mapping[str, Any], grid: Any, table: Any, labels: Iterable[str] = ()) -> Cases:
+    """Sort columns into parameters and labels. With empty `args`, numbers are parameters."""
+    if (grid is None) == (table is None):
+        raise ValueError("Give either `grid` or `table`.")
+    argument = "grid" if table is None else "table"
+    columns, labels = _columns(grid if table is None else table, argument), set(labels)
+    if table is not None and len({len(values) for values in columns.values()}) > 1:
+        listed = ", ".join(f"{name!r} has {len(values)}" for name, values in columns.items())
+        raise ValueError(f"The columns of `table` differ in length: {listed}.")
+    known = ", ".join(args)
+    parameters, others = {}, {}
+    for column, values in columns.items():
+        numbers = _as_numbers(values)
+        name = parameter_named(column, args) if args else (column if numbers is not None else None)
+        if name is None or column in labels:
+            others[str(column)] = values
+        elif name in parameters:
+            raise ValueError(f"Two columns of `{argument}` name the parameter {name!r}.")
+        elif numbers is None:
+            raise ValueError(
+                f"`{argument}[{column!r}]` must hold numbers, but holds text such as {str(values[0])!r}."
+            )
+        else:
+            parameters[name] = numbers
+    unset = [name for name in args if name not in parameters]
+    for column in others.keys() - labels:
+        meant = resembled(column, unset)
+        if meant is not None or table is None:
+            hint = f"Did you mean {meant!r}? " if meant else ""
+            escape = " If it is only a label, say so with `labels` (`--label` in the shell)." * (
+                table is not None
+            )
+            raise ValueError(
+                f"{column!r} in `{argument}` is not a parameter. {hint}The parameters are: {known}.{escape}"
+            )
+        if unset and _looks_numeric(others[column]):
+            warnings.warn(
+                f"The column {column!r} is not a parameter, so it passes through as a label. "
+                f"These parameters keep their defaults: {', '.join(unset)}.",
+                stacklevel=3,
+            )
+    if not parameters:
+        raise ValueError(f"`{argument}` sets no parameter. The parameters are: {known}.")
+    return Cases(
+        parameters, {name: _label(values) for name, values in others.items()}, table is None
+    )
+
+
+def _looks_numeric(values: np.ndarray) -> bool:
+    return (
+        _as_numbers(np.char.replace(values[:20].astype(str), ",", ".").astype(object)) is not None
+    )
+
+
+def _label(values: np.ndarray) -> np.ndarray:
+    return values if values.dtype.kind in "biuf" else values.astype(object).astype(str)
