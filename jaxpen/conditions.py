@@ -126,13 +126,13 @@ class Conditions:
             ).solve
         else:
 
-            def condensed(force: Vector) -> Vector:
+            def condensed(right: Vector) -> Vector:
                 def product(v: Vector) -> Vector:
                     through_rows = jacobian.transpose_times(weights * jacobian.times(v))
                     return hessian.times(v) + (diagonal + shift) * v + through_rows
 
                 return conjugate_gradients(
-                    product, force, jnp.where(held, 0, sizes.resolution**2), 1e-4, 10 * model.n
+                    product, right, jnp.where(held, 0, sizes.resolution**2), 1e-4, 10 * model.n
                 )[0]
 
         def refine(carry: tuple[Unknowns, Array, Array]) -> tuple[Unknowns, Array, Array]:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -43,7 +43,7 @@ class Model:
         self.form, self.parameters = form, parameters
         self.dtype, self.eps = form.dtype, float(jnp.finfo(form.dtype).eps)
         self.n, self.m = form.x.size, form.ineq.size + form.eq.size
-        self.is_ineq = np.arange(self.m) < form.ineq.size
+        self.is_ineq: Any = np.arange(self.m) < form.ineq.size
         self.inward = np.array([[1], [-1]], form.dtype)
         self.bounds = form.bounds(parameters)
         self.lower, self.upper = self.bounds

@@ -120,7 +120,7 @@ def sizes_at(
     limit = 100 * jnp.maximum(pull, jnp.where(huge, 1e-3 * units.objective, units.objective))
     force = jnp.minimum(force, limit * (1 / fine))
     value = jnp.abs(point.objective) + jnp.minimum(units.objective, 1)
-    value = 10 * value + 30 * model.eps / tol * jnp.minimum(overall, 1e3 * pull)
+    value = 3 * value + 30 * model.eps / tol * jnp.minimum(overall, 1e3 * pull)
     return Sizes(fine, force, row_sizes(point, fine), overall, value)
 
 

@@ -75,7 +75,7 @@ def compiled_solve(
 
     # A GPU's default for float32 products keeps only three digits.
     with jax.default_matmul_precision("highest"):
-        form, closed_over = trace(problem, *one_lane, dtype)
+        form, closed_over = trace(problem, one_lane[0], one_lane[1], dtype)
         options.solver.check(form)
         check_memory(form, options.solver)
         arguments.check_warm_start(warm_start, form, size)

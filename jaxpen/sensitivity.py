@@ -68,7 +68,8 @@ def _fields(solution: Solution) -> Fields:
 
 
 def _with_fields(solution: Solution, fields: Fields) -> Solution:
-    return Solution(*fields, solution.status, solution.kkt, solution.stats, solution.history)
+    names = "x", "objective", "ineq", "eq", "multipliers"
+    return dataclasses.replace(solution, **dict(zip(names, fields, strict=True)))
 
 
 def differentiable(

@@ -111,7 +111,7 @@ def _enter(
         bounded = arguments.with_array_bounds(problem, lane, dtype)
         shared = axes is None or all(axis is None for axis in axes[len(jax.tree.leaves(x0)) :])
         arguments.refuse_crossed_bounds(bounded, lane, arrays, shared)
-        mapping = (axes and tuple(axes), size)
+        mapping = (None if axes is None else tuple(axes), size)
         with original_errors():
             return compiled_solve(
                 bounded, x0, arrays, warm_start, arguments.key_data(key), options, mapping, dtype

@@ -112,7 +112,7 @@ def _scalar(value: Any, dtype: np.dtype) -> Array:
 
 def _real(name: str, value: Any, dtype: np.dtype) -> Array:
     value = jnp.asarray(value)
-    if value.dtype == bool or jnp.iscomplexobj(value):
+    if value.dtype == jnp.bool_ or jnp.iscomplexobj(value):
         raise TypeError(
             f"`{name}` must return real numbers, not {value.dtype}. "
             "State a constraint such as `a >= b` as the value `a - b`."
@@ -155,13 +155,14 @@ def spread_bound(name: str, bound: PyTree, x0: PyTree, absent: float) -> list[An
     def over_tree(value: Any, tree: PyTree) -> list[Any]:
         if value is None or is_number(value) or eqx.is_array(value) or eqx.is_array(tree):
             return [over_leaf(value, leaf) for leaf in jax.tree.leaves(tree)]
+        structure: Any
         parts, structure = jax.tree.flatten(value, is_leaf=lambda node: node is not value)
         pairs = zip(parts, structure.flatten_up_to(tree), strict=True)
         return [spread for part, branch in pairs for spread in over_tree(part, branch)]
 
     try:
         spread = over_tree(bound, x0)
-        if any(side.dtype == object for side in spread):
+        if any(side.dtype.kind not in "biuf" for side in spread):
             raise TypeError("The bound is not numeric.")
     except (TypeError, ValueError) as error:
         raise ValueError(

@@ -1,6 +1,7 @@
 """The command line's arguments and help."""
 
 import argparse
+from typing import Any
 
 from .. import __version__
 from ..solvers import PRESETS
@@ -17,19 +18,19 @@ exit codes:
 
 
 def build_parser() -> argparse.ArgumentParser:
-    shared = {
+    shared: dict[str, Any] = {
         "epilog": _EXAMPLES,
         "formatter_class": argparse.RawDescriptionHelpFormatter,
         "allow_abbrev": False,
     }
     parser = argparse.ArgumentParser(
         "jaxpen", description="Constrained nonlinear optimisation.", **shared
-    )  # type: ignore[arg-type]
+    )
     parser.add_argument("--version", action="version", version=f"jaxpen {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     commands.add_parser("problems", help="list the built-in problems")
-    solve = commands.add_parser("solve", help="solve one problem", **shared)  # type: ignore[arg-type]
-    sweep = commands.add_parser("sweep", help="solve a grid or table of cases", **shared)  # type: ignore[arg-type]
+    solve = commands.add_parser("solve", help="solve one problem", **shared)
+    sweep = commands.add_parser("sweep", help="solve a grid or table of cases", **shared)
 
     for command in (solve, sweep):
         add = command.add_argument

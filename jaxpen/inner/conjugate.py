@@ -13,7 +13,7 @@ from .line_search import line_search
 class _Memory(NamedTuple):
     gradient: Vector
     direction: Vector
-    count: Int[Array, ""]
+    steps: Int[Array, ""]
 
 
 class ConjugateGradients(AbstractMinimiser):
@@ -36,10 +36,10 @@ class ConjugateGradients(AbstractMinimiser):
         direction = carry * memory.direction - scaling * gradient
         direction = jnp.where(function.blocked(point.x, direction), 0, direction)
         restart = (
-            at.fresh | (memory.count > jnp.maximum(active, 1)) | ~(dot(gradient, direction) < 0)
+            at.fresh | (memory.steps > jnp.maximum(active, 1)) | ~(dot(gradient, direction) < 0)
         )
         direction = jnp.where(restart, -scaling * gradient, direction)
         found = line_search(function, point, gradient, direction, flatness=1e-4)
         ended = ((found.step == 0) & restart) | function.is_flat(point, gradient)
-        memory = _Memory(gradient, direction, jnp.where(restart, 1, memory.count + 1))
+        memory = _Memory(gradient, direction, jnp.where(restart, 1, memory.steps + 1))
         return Progress(found.sample, memory, ended, found.evaluations)

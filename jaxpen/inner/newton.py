@@ -16,7 +16,7 @@ from ..linalg import (
     saddle_push,
 )
 from ..loops import when, while_loop
-from ..matrices import AbstractMatrix, AbstractStoredMatrix, Dense
+from ..matrices import AbstractMatrix, Dense
 from ..model import Model, Point, Rows, Scalar, Vector, dot, largest
 from ..trees import select
 from .base import AbstractMinimiser, Position, Progress, Slopes, StageFunction
@@ -78,9 +78,7 @@ class Newton(AbstractMinimiser):
 
     def step(self, function: StageFunction, at: Position, memory: _Memory) -> Progress:
         model, point, limits = function.model, at.point, precision_of(function.model.dtype)
-        assert isinstance(at.hessian, AbstractStoredMatrix) and isinstance(
-            point.jacobian, AbstractStoredMatrix
-        )
+        assert at.hessian is not None
         slopes = function.slopes(point)
         gradient, stiffness = function.gradient(point, slopes), _stiffness(at, slopes)
         matrix = condense(at.hessian, point.jacobian, stiffness)

@@ -17,7 +17,7 @@ _HALVINGS = 30
 
 class _Memory(NamedTuple):
     state: Any
-    count: Int[Array, ""]
+    steps: Int[Array, ""]
 
 
 class Optax(AbstractMinimiser):
@@ -43,7 +43,9 @@ class Optax(AbstractMinimiser):
         import optax  # Slow to import, and only needed here.
 
         model, point = function.model, at.point
-        state, count = select(at.fresh, _Memory(self.optimiser.init(point.x), 0), memory)
+        state, count = select(
+            at.fresh, _Memory(self.optimiser.init(point.x), 0 * memory.steps), memory
+        )
         gradient = function.free_gradient(point)
 
         def scaled(x: Vector) -> Scalar:

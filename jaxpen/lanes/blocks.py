@@ -1,7 +1,8 @@
 """Nodes that act on whole columns of lanes, between kernels: loops and library calls."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -52,7 +53,7 @@ def vmap_block(
         results = jax.vmap(function, axis_size=width)(*blocks)
         return [column for result in results for column in unstacked(result)]
 
-    avals = [var.aval for var in eqn.outvars]
+    avals: list[Any] = [var.aval for var in eqn.outvars]
     dtypes = [aval.dtype for aval in avals for _ in range(aval.size)]
     return shaped(_results(graph, flat(operands), run, dtypes), avals)
 
@@ -61,7 +62,7 @@ def settle(
     graph: Graph, start: list[int], advance: Callable[[list[int]], list[int]], depth: int
 ) -> tuple[list[int], list[int]]:
     """A loop's carry, and its next value. Entries that keep a constant value stay constant."""
-    carry = [node if node in graph.values else None for node in start]
+    carry: list[Any] = [node if node in graph.values else None for node in start]
     while True:
         carry = [
             graph.add("input", (), graph.nodes[first].dtype, None, depth) if node is None else node
@@ -76,7 +77,8 @@ def settle(
         carry = [None if changes else node for node, changes in zip(carry, moved, strict=True)]
 
 
-class Loop(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Loop:
     """A loop whose block reads `fixed`, then the first value of `carry`.
 
     The last entry of the carry says whether a lane goes on. A lane that has ended stays as it is.

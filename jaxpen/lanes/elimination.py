@@ -22,7 +22,7 @@ def _reciprocal(graph: Graph, node: int) -> int:
 
 
 def factorise(graph: Graph, matrix: Numbers) -> list[Numbers]:
-    """`linalg.factorise`, as `L D L^T` in minimum-degree order.
+    """`linalg.dense.jaxpen_factorise`, as `L D L^T` in minimum-degree order.
 
     `L[i, k]` is the multiple of row `k` taken from row `i`, whichever comes first.
     """
@@ -42,7 +42,7 @@ def factorise(graph: Graph, matrix: Numbers) -> list[Numbers]:
 
 
 def substitute(graph: Graph, lower: Numbers, pivots: Numbers, right: Numbers) -> list[Numbers]:
-    """`linalg.substitute`, for the factors above."""
+    """`linalg.dense.jaxpen_substitute`, for the factors above."""
     earlier = {i: _nonzero(graph, row) for i, row in enumerate(lower)}
     order = list(graphlib.TopologicalSorter(earlier).static_order())
     x = right.tolist()

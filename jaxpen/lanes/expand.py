@@ -11,9 +11,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import Literal, jaxprs_in_params
 
-from .. import linalg
 from . import elimination
 from .blocks import loop_block, vmap_block
 from .graph import Graph, TooLarge
@@ -29,10 +28,12 @@ _REDUCTIONS = {"reduce_sum": "add", "reduce_prod": "mul"} | {
     f"reduce_{name}": name for name in ("max", "min", "and", "or")
 }
 _CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call")
-_REPLACED = {
-    linalg.factorise.__name__: elimination.factorise,
-    linalg.substitute.__name__: elimination.substitute,
+# The jitted functions of `linalg.dense`, by name.
+_REPLACED: dict[str, Callable] = {
+    "jaxpen_factorise": elimination.factorise,
+    "jaxpen_substitute": elimination.substitute,
 }
+Equation = Any  # JAX's annotations of one omit the shapes and dtypes of its variables.
 _LARGEST_ARRAY = 30_000
 _LONGEST_SCAN = 32
 
@@ -62,7 +63,7 @@ class Expander:
 
     def _values(self, nodes: Numbers) -> np.ndarray | None:
         """The array that `nodes` stands for, if it is constant."""
-        values = [self.graph.values.get(node) for node in nodes.ravel().tolist()]
+        values: list[Any] = [self.graph.values.get(node) for node in nodes.ravel().tolist()]
         return None if any(v is None for v in values) else np.reshape(values, nodes.shape)
 
     def evaluate(self, traced: Any, operands: Sequence[Numbers]) -> list[Numbers]:
@@ -89,7 +90,7 @@ class Expander:
             known.update(zip(eqn.outvars, map(np.asarray, results), strict=True))
         return list(map(read, jaxpr.outvars))
 
-    def _expand(self, eqn: JaxprEqn, operands: list[Numbers]) -> Numbers | list[Numbers] | None:
+    def _expand(self, eqn: Equation, operands: list[Numbers]) -> Numbers | list[Numbers] | None:
         name, params = eqn.primitive.name, eqn.params
         if name in MOVES:
             return MOVES[name](*operands, **params)
@@ -109,7 +110,7 @@ class Expander:
         nodes = map(function, *(array.ravel().tolist() for array in arrays))
         return np.fromiter(nodes, int).reshape(arrays[0].shape)
 
-    def _elementwise(self, eqn: JaxprEqn, operands: list[Numbers]) -> Numbers:
+    def _elementwise(self, eqn: Equation, operands: list[Numbers]) -> Numbers:
         name = "add" if eqn.primitive.name == "add_any" else eqn.primitive.name
         dtype, apply = eqn.outvars[0].aval.dtype, self.graph.apply
         function = functools.partial(eqn.primitive.bind, **eqn.params)
@@ -118,7 +119,7 @@ class Expander:
             return operands[0]
         return self._map(lambda *nodes: apply(name, nodes, dtype, function, variant), *operands)
 
-    def _reduce(self, eqn: JaxprEqn, operand: Numbers) -> Numbers:
+    def _reduce(self, eqn: Equation, operand: Numbers) -> Numbers:
         name, axes, aval = _REDUCTIONS[eqn.primitive.name], eqn.params["axes"], eqn.outvars[0].aval
         if operand.size == 0:
             empty = {"add": 0, "mul": 1, "max": -np.inf, "min": np.inf, "and": True, "or": False}
@@ -127,9 +128,9 @@ class Expander:
         combine = functools.partial(self.graph.op, name)
         return np.reshape([functools.reduce(combine, row) for row in rows.tolist()], aval.shape)
 
-    def _dot_general_rule(self, eqn: JaxprEqn, operands: list[Numbers]) -> Numbers | None:
+    def _dot_general_rule(self, eqn: Equation, operands: list[Numbers]) -> Numbers | None:
         graph, aval = self.graph, eqn.outvars[0].aval
-        if any(atom.aval.dtype != aval.dtype for atom in eqn.invars) or aval.dtype == bool:
+        if any(atom.aval.dtype != aval.dtype for atom in eqn.invars) or aval.dtype.kind == "b":
             return None
         stacks = []
         for array, summed, batch in zip(operands, *eqn.params["dimension_numbers"], strict=True):
@@ -150,7 +151,7 @@ class Expander:
                     results.append(total)
         return np.array(results, int).reshape(aval.shape)
 
-    def _iota_rule(self, eqn: JaxprEqn, operands: list[Numbers]) -> Numbers:
+    def _iota_rule(self, eqn: Equation, operands: list[Numbers]) -> Numbers:
         aval = eqn.outvars[0].aval
         return self._constants(np.indices(aval.shape)[eqn.params["dimension"]], aval)
 
@@ -161,11 +162,11 @@ class Expander:
         first = np.clip(values, 0, np.subtract(shape, sizes)).astype(int)
         return (*map(slice, first, first + sizes), ...)
 
-    def _dynamic_slice_rule(self, eqn: JaxprEqn, operands: list[Numbers]) -> Numbers | None:
+    def _dynamic_slice_rule(self, eqn: Equation, operands: list[Numbers]) -> Numbers | None:
         window = self._window(operands[1:], eqn.params["slice_sizes"], operands[0].shape)
-        return window and operands[0][window]
+        return None if window is None else operands[0][window]
 
-    def _gather_rule(self, eqn: JaxprEqn, operands: list[Numbers]) -> Numbers | None:
+    def _gather_rule(self, eqn: Equation, operands: list[Numbers]) -> Numbers | None:
         indices = self._values(operands[1])
         if indices is None:
             return None
@@ -177,7 +178,7 @@ class Expander:
             )
         return nodes if np.all(nodes >= 0) else None
 
-    def _scatter_rule(self, eqn: JaxprEqn, operands: list[Numbers]) -> Numbers | None:
+    def _scatter_rule(self, eqn: Equation, operands: list[Numbers]) -> Numbers | None:
         target, indices, updates = operands[0], self._values(operands[1]), operands[2]
         if indices is None:
             return None
@@ -202,7 +203,7 @@ class Expander:
 
     _scatter_add_rule = _scatter_rule
 
-    def _custom_linear_solve_rule(self, eqn: JaxprEqn, operands: list[Numbers]) -> Numbers | None:
+    def _custom_linear_solve_rule(self, eqn: Equation, operands: list[Numbers]) -> Numbers | None:
         counts, jaxprs = eqn.params["const_lengths"], eqn.params["jaxprs"]
         right, dtype = operands[-1], eqn.outvars[0].aval.dtype
         direct = _calls(jaxprs.solve.jaxpr, "triangular_solve")
@@ -217,19 +218,19 @@ class Expander:
         matrix = np.reshape(columns, basis.shape).T
         return elimination.solve_general(self.graph, matrix, right.ravel()).reshape(right.shape)
 
-    def _cond_rule(self, eqn: JaxprEqn, operands: list[Numbers]) -> list[Numbers]:
+    def _cond_rule(self, eqn: Equation, operands: list[Numbers]) -> list[Numbers]:
         index, branches = operands[0], eqn.params["branches"]
         results = [self.evaluate(branch, operands[1:]) for branch in branches]
         source = self.graph.nodes[index]
         if (
             source.name == "convert_element_type"
-            and self.graph.nodes[source.operands[0]].dtype == bool
+            and self.graph.nodes[source.operands[0]].dtype.kind == "b"
         ):
             index = np.asarray(source.operands[0])
         choose = functools.partial(self.graph.op, "select_n")
         return [self._map(choose, index, *cases) for cases in zip(*results, strict=True)]
 
-    def _scan_rule(self, eqn: JaxprEqn, operands: list[Numbers]) -> list[Numbers] | None:
+    def _scan_rule(self, eqn: Equation, operands: list[Numbers]) -> list[Numbers] | None:
         body, length = eqn.params["jaxpr"], eqn.params["length"]
         if not 0 < length <= _LONGEST_SCAN:
             return None
@@ -248,7 +249,7 @@ class Expander:
             rows.append(results[carried:])
         return [*carry, *map(np.stack, zip(*rows[::order], strict=True))]
 
-    def _while_rule(self, eqn: JaxprEqn, operands: list[Numbers]) -> list[Numbers]:
+    def _while_rule(self, eqn: Equation, operands: list[Numbers]) -> list[Numbers]:
         split = eqn.params["cond_nconsts"]
         stop = split + eqn.params["body_nconsts"]
 
@@ -283,7 +284,7 @@ def _calls(jaxpr: Any, name: str) -> bool:
     )
 
 
-def _bind(eqn: JaxprEqn, *operands: Any) -> list[jax.Array]:
+def _bind(eqn: Equation, *operands: Any) -> list[jax.Array]:
     with eqn.ctx.manager:
         result = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
     return list(result) if eqn.primitive.multiple_results else [jnp.asarray(result)]

@@ -36,7 +36,7 @@ _FOLD: dict[str, Callable] = {
     "is_finite": np.isfinite,
     "convert_element_type": lambda value: value,
 }
-_LAX = {"and": lax.bitwise_and, "or": lax.bitwise_or, "not": lax.bitwise_not}
+_LAX: dict[str, Callable] = {"and": lax.bitwise_and, "or": lax.bitwise_or, "not": lax.bitwise_not}
 _COMMUTATIVE = frozenset(("add", "mul", "max", "min", "and", "or", "eq", "ne"))
 _SIGNED = frozenset(("neg", "abs", "mul", "div", "add", "sub"))
 _PREDICATES = frozenset(("eq", "ne", "lt", "le", "gt", "ge"))
@@ -125,7 +125,7 @@ class Graph:
                 if value is None:
                     continue
                 neutral, absorbing = _IDENTITIES.get(name, (None, None))
-                if name in ("and", "or") and dtype != bool:
+                if name in ("and", "or") and dtype.kind != "b":
                     return None
                 if value == neutral:
                     return other

@@ -18,7 +18,8 @@ def _reshape(array: Numbers, *, new_sizes: tuple, dimensions: tuple | None, **_:
 
 
 def _slice(array: Numbers, *, start_indices: tuple, limit_indices: tuple, strides: Any) -> Numbers:
-    return array[(*map(slice, start_indices, limit_indices, strides or [1] * array.ndim), ...)]
+    window: Any = *map(slice, start_indices, limit_indices, strides or [1] * array.ndim), ...
+    return array[window]
 
 
 def _pad(array: Numbers, fill: Numbers, *, padding_config: tuple) -> Numbers:

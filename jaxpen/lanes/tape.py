@@ -94,4 +94,4 @@ def run(code: list[Instruction], workspace: Workspace) -> Workspace:
             jnp.any(workspace[at(flags, jump)] != 0), at(tops, jump), stop + 1
         ), workspace
 
-    return lax.while_loop(lambda carry: carry[0] < len(code), stretch, (np.int32(0), workspace))[1]
+    return lax.while_loop(lambda carry: carry[0] < len(code), stretch, (jnp.int32(0), workspace))[1]

@@ -1,7 +1,6 @@
 """Solves with the condensed Newton matrix."""
 
 from .condensed import Factor, condense, factor_with_shift, pinned, precision_of, saddle_push
-from .dense import factorise, substitute
 from .iterative import conjugate_gradients
 
 __all__ = [
@@ -9,9 +8,7 @@ __all__ = [
     "condense",
     "conjugate_gradients",
     "factor_with_shift",
-    "factorise",
     "pinned",
     "precision_of",
     "saddle_push",
-    "substitute",
 ]

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..loops import while_loop
-from ..matrices import AbstractStoredMatrix
-from .dense import Square, Vector, factorise, substitute
+from ..matrices import AbstractMatrix, AbstractStoredMatrix
+from .dense import Square, Vector, jaxpen_factorise, jaxpen_substitute
 
 
 class Precision(NamedTuple):
@@ -39,20 +39,21 @@ class Factor(NamedTuple):
         """Factorise `matrix + diag(diagonal)`."""
         # The last term keeps rounding from making a singular matrix look indefinite.
         raised = matrix + diagonal + 4 * jnp.finfo(matrix.dtype).eps * jnp.abs(matrix)
-        return cls(*factorise(jnp.where(np.eye(len(matrix), dtype=bool), raised, matrix)))
+        return cls(*jaxpen_factorise(jnp.where(np.eye(len(matrix), dtype=bool), raised, matrix)))
 
     @property
     def positive(self) -> Bool[Array, ""]:
         return jnp.all(self.pivots > 0)
 
     def solve(self, right: Vector) -> Vector:
-        return substitute(self.lower, self.pivots, right)
+        return jaxpen_substitute(self.lower, self.pivots, right)
 
 
 def condense(
-    hessian: AbstractStoredMatrix, jacobian: AbstractStoredMatrix, weights: Float[Array, " m"]
+    hessian: AbstractMatrix, jacobian: AbstractMatrix, weights: Float[Array, " m"]
 ) -> Square:
     """The matrix, less its diagonal term."""
+    assert isinstance(hessian, AbstractStoredMatrix) and isinstance(jacobian, AbstractStoredMatrix)
     rows = jacobian.dense()
     return hessian.dense() + rows.T @ (weights[:, None] * rows)
 

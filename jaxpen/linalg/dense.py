@@ -1,7 +1,7 @@
 """The factorisation of a symmetric matrix that should be positive definite.
 
 Both functions are jitted so that the batch path can recognise them by name, and put a
-sparse elimination in their place. What `factorise` returns is for `substitute` alone,
+sparse elimination in their place. What the first returns is for the second alone,
 except for the pivots of the elimination, which are all positive if the matrix is.
 """
 
@@ -22,6 +22,3 @@ def jaxpen_factorise(matrix: Square) -> tuple[Square, Vector]:
 @jax.jit
 def jaxpen_substitute(lower: Square, pivots: Vector, right: Vector) -> Vector:
     return jax.scipy.linalg.cho_solve((lower, True), right)
-
-
-factorise, substitute = jaxpen_factorise, jaxpen_substitute

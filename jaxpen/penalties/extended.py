@@ -11,16 +11,20 @@ from jaxtyping import Array, ArrayLike
 from .base import AbstractPenalty, Number, barrier, require_positive
 
 
-class AbstractExtended(AbstractPenalty):
+class _Cutoff:
+    """What a subclass defines, in the order and with the defaults that suit it."""
+
+    c0: Number
+    order: Number
+    cutoff_exponent: Number | None
+
+
+class AbstractExtended(AbstractPenalty, _Cutoff):
     """The barrier of order `p` above `c0`, and `b(c0) + c0**(1 - p) * tail(t)` below it.
 
     Here `t = c / c0 - 1`. In a solve `c0` is the first cut-off, and it then follows
     `r ** cutoff_exponent`, by default `r ** (1 / p)`.
     """
-
-    c0: eqx.AbstractVar[Number]
-    order: eqx.AbstractVar[Number]
-    cutoff_exponent: eqx.AbstractVar[Number | None]
 
     def __check_init__(self) -> None:
         require_positive(self, "c0", "order", "cutoff_exponent")
@@ -56,9 +60,7 @@ class ExtendedInverse(AbstractExtended):
     def __check_init__(self) -> None:
         require_positive(self, "degree")
 
-    @property
-    def order(self) -> int:
-        return 2
+    order = 2
 
     def tail(self, t: Array) -> Array:
         return sum(((-t) ** k for k in range(2, self.degree + 1)), -t)

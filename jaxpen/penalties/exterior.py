@@ -17,7 +17,8 @@ class Exterior(AbstractPenalty):
             raise ValueError(f"`power` of Exterior must be at least 1, not {self.power}.")
 
     def __call__(self, c: ArrayLike) -> Array:
-        violated = jnp.asarray(c) < 0
+        c = jnp.asarray(c)
+        violated = c < 0
         return jnp.where(violated, jnp.where(violated, -c, 1.0) ** self.power, 0)
 
     def is_smooth(self) -> bool:

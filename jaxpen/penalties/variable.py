@@ -10,17 +10,21 @@ from jaxtyping import Array
 
 from .base import Number
 from .extended import AbstractExtended
-from .shapes import SHAPE_RULES, ShapeRule, worst
+from .shapes import SHAPE_RULES, worst
 
 
-class AbstractVariable(AbstractExtended):
+class _Shape:
+    """What a subclass defines."""
+
+    shape: Any
+
+
+class AbstractVariable(AbstractExtended, _Shape):
     """An extension by `A t**3 + p t**2 / 2 - t`, where A is `shape`.
 
     `shape` is a number, the name of one of `SHAPE_RULES`, or such a rule. A rule looks at
     all the entries of `c` together, and is held fixed under differentiation.
     """
-
-    shape: eqx.AbstractVar[Number | str | ShapeRule]
 
     def __check_init__(self) -> None:
         if isinstance(self.shape, str) and self.shape not in SHAPE_RULES:
@@ -65,9 +69,7 @@ class IVPF(AbstractVariable):
     shape: Any = "safeguarded"
     cutoff_exponent: Number | None = None
 
-    @property
-    def order(self) -> int:
-        return 2
+    order = 2
 
 
 class LVPF(AbstractVariable):
@@ -77,9 +79,7 @@ class LVPF(AbstractVariable):
     shape: Any = "safeguarded"
     cutoff_exponent: Number | None = None
 
-    @property
-    def order(self) -> int:
-        return 1
+    order = 1
 
 
 class GLBV(AbstractVariable):
@@ -101,9 +101,7 @@ class GLBV(AbstractVariable):
         if not 2 <= self.degree <= 10:
             raise ValueError(f"`degree` of GLBV must be from 2 to 10, not {self.degree}.")
 
-    @property
-    def order(self) -> int:
-        return 1
+    order = 1
 
     def at_stage(self, fall: Array) -> Self:
         return dataclasses.replace(super().at_stage(fall), late=fall < 1)

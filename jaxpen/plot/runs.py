@@ -81,7 +81,7 @@ def landscape(
         margin = 0.4 * max(np.ptp(path, axis=1).max(), 1e-3)
         limits = np.stack([path.min(1) - margin, path.max(1) + margin], 1)
     model, _ = model_at(problem, solution.x, args)
-    grid = np.meshgrid(*(np.linspace(*pair, 200) for pair in limits))
+    grid = np.meshgrid(*(np.linspace(low, high, 200) for low, high in limits))
     points = jnp.asarray(np.stack(grid, -1).reshape(-1, 2), model.dtype)
     objective, rows, gaps = jax.vmap(
         lambda x: (model.objective(model.clip(x)), model.rows(model.clip(x)), model.gaps(x))

@@ -2,6 +2,8 @@
 
 from math import sqrt
 
+from jaxtyping import Array
+
 from .reference import Reference, stated
 from .weldegiorgis import SOURCE
 
@@ -11,11 +13,11 @@ _EJIEJI = "Ejieji and Yohanna"
 _AL_BAYATI = "Al-Bayati and Al-Khayat"
 
 
-def _norm(a, b):
+def _norm(a: Array, b: Array) -> Array:
     return a**2 + b**2
 
 
-def _cubic(a, b):
+def _cubic(a: Array, b: Array) -> Array:
     return (a + 1) ** 3 / 3 + b
 
 

@@ -3,6 +3,7 @@
 from math import sqrt
 
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from ..problem import Problem
 from .reference import Reference, stated
@@ -18,20 +19,24 @@ _BOX_LOADS = [
 ]
 
 
-def _box_form(coefficients, x):
+def _box_form(coefficients: list, x: Array) -> Array:
     return x[0] * (jnp.asarray(coefficients, x.dtype) @ x.at[0].set(1))
 
 
-def _box_limits(x, args):
+def _box_limits(x: Array, args: None) -> Array:
     loads = _box_form(_BOX_LOADS, x)
     return jnp.concatenate([loads, jnp.array([294000, 294000, 277200], x.dtype) - loads])
 
 
-def _hexagon_area(a, b, c, d, e, f, g, h, i):
+def _hexagon_area(
+    a: Array, b: Array, c: Array, d: Array, e: Array, f: Array, g: Array, h: Array, i: Array
+) -> Array:
     return (a * d - b * c + c * i - e * i + e * h - f * g) / 2
 
 
-def _hexagon_limits(a, b, c, d, e, f, g, h, i):
+def _hexagon_limits(
+    a: Array, b: Array, c: Array, d: Array, e: Array, f: Array, g: Array, h: Array, i: Array
+) -> list[Array]:
     spans = [(c, d), (0, i), (e, f), (a, b - i), (a - e, b - f), (a - g, b - h)]
     spans += [(c - e, d - f), (c - g, d - h), (g, h - i)]
     return [1 - u**2 - v**2 for u, v in spans] + [a * d - b * c, c * i, -e * i, e * h - f * g, i]

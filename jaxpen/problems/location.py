@@ -4,6 +4,7 @@ from collections.abc import Callable
 from math import sqrt
 
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from .reference import Reference, stated
 from .weldegiorgis import SOURCE
@@ -21,19 +22,19 @@ _GATES = list(
 )
 
 
-def _squared(u, v):
+def _squared(u: Array, v: Array) -> Array:
     return u**2 + v**2
 
 
 def _total(sites: list, distance: Callable = lambda u, v: jnp.sqrt(_squared(u, v))) -> Callable:
-    def objective(a, b):
+    def objective(a: Array, b: Array) -> Array:
         east, north, weights = jnp.array(sites, a.dtype).T
         return jnp.sum(weights * distance(a - east, b - north))
 
     return objective
 
 
-def _quadrant(a, b):
+def _quadrant(a: Array, b: Array) -> list[Array]:
     return [a, b]
 
 

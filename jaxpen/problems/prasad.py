@@ -2,20 +2,22 @@
 
 from math import sqrt
 
+from jaxtyping import Array
+
 from .reference import Reference, stated
 
 _SOURCE = "Prasad (1980)"
 
 
-def _rosenbrock(a, b):
+def _rosenbrock(a: Array, b: Array) -> Array:
     return 100 * (b - a**2) ** 2 + (1 - a) ** 2
 
 
-def _rosen_suzuki(a, b, c, d):
+def _rosen_suzuki(a: Array, b: Array, c: Array, d: Array) -> Array:
     return a**2 + b**2 + 2 * c**2 + d**2 - 5 * a - 5 * b - 21 * c + 7 * d
 
 
-def _rosen_suzuki_limits(a, b, c, d):
+def _rosen_suzuki_limits(a: Array, b: Array, c: Array, d: Array) -> list[Array]:
     return [
         8 - a**2 - b**2 - c**2 - d**2 - a + b - c + d,
         10 - a**2 - 2 * b**2 - c**2 - 2 * d**2 + a + d,

@@ -3,17 +3,18 @@
 from math import log, sqrt
 
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from .reference import Reference, stated
 
 SOURCE = "Weldegiorgis (2010)"
 
 
-def _beam_cost(weld, length, depth, width):
+def _beam_cost(weld: Array, length: Array, depth: Array, width: Array) -> Array:
     return 1.10471 * weld**2 * length + 0.04811 * depth * width * (14 + length)
 
 
-def _beam_limits(weld, length, depth, width):
+def _beam_limits(weld: Array, length: Array, depth: Array, width: Array) -> list[Array]:
     half_span_squared = (weld + depth) ** 2 / 4
     radius = jnp.sqrt(length**2 / 4 + half_span_squared)
     polar_moment = 2 * 0.707 * weld * length * (length**2 / 12 + half_span_squared)

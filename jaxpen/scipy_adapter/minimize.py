@@ -61,7 +61,8 @@ def minimize(
     options = (options or {}) | more_options
     method = options.pop("solver", method)
     solver = resolve(_METHODS.get(method.lower(), method) if isinstance(method, str) else method)
-    asked = [options.pop(name) for name in ("tol", "ftol", "gtol") if name in options]
+    asked: list[Any] = [options.pop(name) for name in ("tol", "ftol", "gtol") if name in options]
+    asked += [] if tol is None else [tol]
     max_steps, display = options.pop("maxiter", None), options.pop("disp", False)
     if options:
         warnings.warn(
@@ -89,9 +90,7 @@ def minimize(
         hosted = objective_hosted or rows_hosted
         default = max(solver.default_tol(start.dtype), _HOST_TOL * hosted)
         # SciPy's tolerances are on changes in the value, so tiny ones are common and mean "exactly".
-        tol = max(
-            min([*asked, *[tol] * (tol is not None)], default=default), 1e-7 if hosted else 1e-12
-        )
+        tol = max(min(asked, default=default), 1e-7 if hosted else 1e-12)
         solution = solve(
             Problem(objective, ineq, eq, *box),
             start,

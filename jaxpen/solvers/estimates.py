@@ -17,10 +17,8 @@ def _nearness(model: Model) -> float:
 
 
 def first_units(model: Model, point: Point, hessian: AbstractMatrix | None) -> Units:
-    stored = isinstance(hessian, AbstractStoredMatrix)
-    return optimality.find_units(
-        model, point, hessian.diagonal() if stored else jnp.zeros_like(point.x)
-    )
+    diagonal = hessian.diagonal() if isinstance(hessian, AbstractStoredMatrix) else 0 * point.x
+    return optimality.find_units(model, point, diagonal)
 
 
 def flat_point(model: Model, x: Vector, objective: Scalar, rows: Rows) -> Point:
@@ -64,7 +62,6 @@ def tested(
 
 def _fit(function: StageFunction, point: Point, y: Rows, stiffness: Rows, held: Array) -> Rows:
     """The multipliers after a Gauss-Newton step, which cancels the stiff part of the gradient."""
-    assert isinstance(point.jacobian, AbstractStoredMatrix)
     model = function.model
     matrix = condense(Dense(jnp.zeros((model.n, model.n), model.dtype)), point.jacobian, stiffness)
     factor = Factor.of(matrix, pinned(held, function.scale / function.lengths**2))
@@ -92,5 +89,6 @@ def proves_infeasible(
     """Whether the violation, weighted by `y`, outweighs the objective and cannot be lowered."""
     weighted = -dot(y, jnp.where(model.present(point.rows), point.rows, 0))
     descent = point.jacobian.transpose_times(y)
-    room = jnp.minimum(jnp.where(descent < 0, *model.gaps(point.x)), lengths)
+    below, above = model.gaps(point.x)
+    room = jnp.minimum(jnp.where(descent < 0, below, above), lengths)
     return (weighted > 1e3 * units.objective) & (dot(jnp.abs(descent), room) < 1e-4 * weighted)

@@ -27,11 +27,15 @@ class Stage(NamedTuple):
     """From scaled multipliers to the user's."""
 
 
-class AbstractMultiplierMethod(AbstractSequential):
-    weight: eqx.AbstractVar[Number]
-    growth: eqx.AbstractVar[Number]
-    stage_tol: eqx.AbstractVar[Number | None]
+class _Weighting:
+    """What a subclass defines."""
 
+    weight: Number
+    growth: Number
+    stage_tol: Number | None
+
+
+class AbstractMultiplierMethod(AbstractSequential, _Weighting):
     def __check_init__(self) -> None:
         require_positive(self, "weight", "growth")
 

@@ -3,7 +3,6 @@
 import abc
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
@@ -75,16 +74,20 @@ def stage_tolerance(inner: AbstractMinimiser, chosen: Any) -> Any:
     return (0.1 if inner.uses_derivatives() else 1e-4) if chosen is None else chosen
 
 
-class AbstractSequential(AbstractSolver):
+class _Parts:
+    """What a subclass defines, in the order and with the defaults that suit it."""
+
+    inner: AbstractMinimiser
+    scaling: bool
+    weights: PyTree
+
+
+class AbstractSequential(AbstractSolver, _Parts):
     """Subclasses say what a stage minimises, in scaled units, and how one follows another.
 
     With `scaling`, the objective and each row are divided by how much they change over the
     variables' own size, afresh at each stage. `weights` multiply the rows further.
     """
-
-    inner: eqx.AbstractVar[AbstractMinimiser]
-    scaling: eqx.AbstractVar[bool]
-    weights: eqx.AbstractVar[PyTree]
 
     @abc.abstractmethod
     def first_stage(self, model: Model, start: Outcome, warm: Bool[Array, ""]) -> Any:
@@ -254,9 +257,8 @@ class AbstractSequential(AbstractSolver):
             point, hessian, fresh, jnp.where(first, 0, slopes.stiffness), stationary
         )
         progress = self.inner.step(function, position, state.memory)
-        duals, kkt = test(
-            self._multipliers(function, point, progress, y, slopes.stiffness, fresh, report)
-        )
+        refined = self._multipliers(function, point, progress, y, slopes.stiffness, fresh, report)
+        duals, kkt = test(jnp.where(first & (rough.error <= tol), y, refined))
 
         moved = largest(jnp.abs(point.x - state.opening.x) / scales.lengths) > 10 * model.eps
         idle = jnp.where(fresh, jnp.where(moved, 0, state.idle + 1), state.idle)

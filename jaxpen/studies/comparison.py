@@ -59,7 +59,6 @@ def _local(
         raise ValueError("`penalty` has a kink, so it has no Hessian to compare.")
     model, flat = model_at(problem, x, args)
     point, of_objective = Prasad()(model, flat, jnp.zeros(model.m, model.dtype))
-    assert isinstance(point.jacobian, AbstractStoredMatrix)
     count, r = model.form.ineq.size, jnp.asarray(r, model.dtype)
     penalty = penalty.fitted(point.rows[:count])
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from ...model import Model, Scalar, largest
 from ...optimality import KKT
 from .iterate import Local, Phase
-from .solver import PrimalDual
+from .solver import PrimalDual, State
 
 
 class CentralPath(PrimalDual):
@@ -13,8 +13,10 @@ class CentralPath(PrimalDual):
 
     barrier: Scalar | float = 1.0
 
-    def _barrier(self, model: Model, local: Local, phase: Phase, tol: Scalar) -> Scalar:
-        free = super()._barrier(model, local, phase, tol)
+    def _barrier(
+        self, model: Model, state: State, local: Local, phase: Phase, tol: Scalar
+    ) -> Scalar:
+        free = super()._barrier(model, state, local, phase, tol)
         return jnp.where(
             phase.restoring, free, jnp.maximum(free * (free > 2 * self.barrier), self.barrier)
         )

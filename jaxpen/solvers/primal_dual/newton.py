@@ -39,7 +39,9 @@ class Step(NamedTuple):
     """Whether the step was nudged off a saddle."""
 
 
-def next_barrier(model: Model, local: Local, restoring: Array, tol: Scalar) -> Scalar:
+def next_barrier(
+    model: Model, local: Local, restoring: Array, warm: Array | None, tol: Scalar
+) -> Scalar:
     """The barrier parameter, which falls as fast as the iterate stays centred."""
     _, slack, y, z = local.iterate
     paired = jnp.concatenate([local.has_slack, model.bounded.ravel()])
@@ -48,6 +50,8 @@ def next_barrier(model: Model, local: Local, restoring: Array, tol: Scalar) -> S
     # The rule of Vanderbei and Shanno's LOQO.
     spread = positive_or(average / jnp.min(jnp.where(paired, products, jnp.inf)), 1) - 1
     cut = 0.1 * jnp.minimum(0.05 * spread, 2) ** 3
+    if warm is not None:  # A warm start is badly centred, yet near the solution.
+        cut = jnp.where(warm, jnp.minimum(cut, local.kkt.error), cut)
     # Outrunning the other residuals jams the iterates against the boundary, and going far
     # below the tolerance only costs precision.
     force = local.point.gradient - local.point.jacobian.transpose_times(y) - z[0] + z[1]

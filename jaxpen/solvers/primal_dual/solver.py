@@ -103,7 +103,7 @@ class PrimalDual(AbstractSolver):
             model,
             local,
             phase,
-            self._barrier(model, local, phase, tol),
+            self._barrier(model, state, local, phase, tol),
             extra,
             state.damping,
             search.shift,
@@ -232,22 +232,28 @@ class PrimalDual(AbstractSolver):
         finite = optimality.is_finite(model, point, lengths) & jnp.isfinite(jnp.sum(curvature))
         point = point._replace(gradient=weight * point.gradient)
         sizes = optimality.sizes_at(model, phase.units, point, y, curvature, tol)
+        row_sizes = optimality.row_sizes(point, lengths)
+        # Aiming a rounding error inside makes the answer feasible as computed.
+        residual = point.rows - slack - jnp.where(has_slack, model.eps * row_sizes, 0)
         local = Local(
             Iterate(x, slack, y, z),
             point,
             hessian,
             has_slack,
-            jnp.where(present, point.rows - slack, 0),
+            jnp.where(present, residual, 0),
             barrier_gaps(model, x),
             lengths,
-            optimality.row_sizes(point, lengths),
+            row_sizes,
             sizes,
             optimality.measure(model, point, Duals(y, z), sizes),
         )
         return phase, local._replace(kkt=self._test(model, local, phase)), finite
 
-    def _barrier(self, model: Model, local: Local, phase: Phase, tol: Scalar) -> Scalar:
-        return next_barrier(model, local, phase.restoring, tol)
+    def _barrier(
+        self, model: Model, state: State, local: Local, phase: Phase, tol: Scalar
+    ) -> Scalar:
+        warm = None if state.warm is None else state.warm & (state.report.iterations < 5)
+        return next_barrier(model, local, phase.restoring, warm, tol)
 
     def _test(self, model: Model, local: Local, phase: Phase) -> KKT:
         return local.kkt

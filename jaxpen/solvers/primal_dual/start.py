@@ -77,6 +77,6 @@ def begin_phase(
     if warm is False:
         return phase, cold
     # A warm start keeps its multipliers, made just large enough to be interior.
-    least = centred(jnp.maximum(jnp.abs(point.rows), model.eps * sizes), model.eps**1.5 * slope)
+    least = centred(jnp.maximum(point.rows, 100 * model.eps * sizes), model.eps**1.5 * slope)
     y = jnp.where(model.is_ineq, jnp.where(has_slack, jnp.maximum(given.y, least.y), 0), given.y)
     return phase, select(warm & first, least._replace(y=y, z=jnp.maximum(given.z, least.z)), cold)

@@ -1,0 +1,82 @@
+"""What the benchmark commands share."""
+
+import multiprocessing
+import os
+import platform
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import jax
+import numpy as np
+
+PICTURES = Path(__file__).parent.parent / "docs" / "pictures"
+
+
+def cores():
+    return (
+        sorted(os.sched_getaffinity(0))
+        if hasattr(os, "sched_getaffinity")
+        else list(range(os.cpu_count()))
+    )
+
+
+def setup():
+    jax.config.update("jax_enable_x64", True)
+
+
+def machine():
+    return f"Python {platform.python_version()}, JAX {jax.__version__}, {jax.devices()[0].device_kind}, {platform.machine()}"
+
+
+def _start_worker(chosen):
+    if chosen and hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, chosen)
+    setup()
+
+
+def _pool(workers, chosen=None):
+    return ProcessPoolExecutor(
+        workers, multiprocessing.get_context("spawn"), _start_worker, (chosen,)
+    )
+
+
+def isolated(function, *args, core_count=1):
+    """Call `function` in a new process on so many cores, so that nothing is compiled or held yet."""
+    with _pool(1, cores()[:core_count]) as pool:
+        return pool.submit(function, *args).result()
+
+
+def in_parallel(function, jobs):
+    """For work that is counted, not timed."""
+    with _pool(len(cores())) as pool:
+        return list(pool.map(function, jobs))
+
+
+def timed(function, *args):
+    began = time.perf_counter()
+    result = jax.block_until_ready(function(*args))
+    return time.perf_counter() - began, result
+
+
+def best_time(function, *args, repeats=5):
+    """The least of several times, since noise only adds."""
+    return min(timed(function, *args)[0] for _ in range(repeats))
+
+
+def peak_megabytes():
+    lines = (
+        Path("/proc/self/status").read_text().splitlines() if platform.system() == "Linux" else []
+    )
+    return next((int(line.split()[1]) / 1e3 for line in lines if line.startswith("VmHWM")), np.nan)
+
+
+def draws(case, count):
+    random = np.random.default_rng(0)
+    return {name: random.uniform(*limits, count) for name, limits in case.ranges.items()}
+
+
+def print_table(title, header, rows):
+    print(f"\n### {title}\n")
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)

@@ -1,0 +1,171 @@
+"""How many CUTEst problems each solver gets right, checked outside the solver.
+
+    python benchmarks/coverage.py
+
+It also draws the performance profile of the docs.
+"""
+
+import itertools
+import warnings
+
+import cutest
+import numpy as np
+from common import PICTURES, cores, in_parallel, machine, print_table
+from hosted import Hosted, solve_hosted, solve_switched
+from hosted_peers import PEERS
+from scipy.optimize import lsq_linear
+
+import jaxpen as jp
+
+FLOAT32 = "primal_dual, float32"
+SOLVERS = ["primal_dual", "ivpf", "lvpf", "IPOPT", "SLSQP", FLOAT32]
+
+
+def stationarity(hosted, x, near):
+    """The least residual of the KKT conditions that any multipliers of the right sign leave.
+
+    Variables are scaled by their size. The residual is relative to 1, the gradient, and the
+    change in the gradient over a hundredth of that size, whichever is largest.
+    """
+    size = np.maximum(np.abs(x), 1)
+    values, slopes = hosted.derivative(0, x)[1:], hosted.derivative(1, x) * size
+    is_eq = np.arange(len(values)) >= hosted.n_ineq
+    rows = is_eq | (values <= near * np.maximum(np.abs(slopes[1:]).sum(1), 1))
+    sides = np.abs(x - hosted.bounds) <= near * size
+    normals = np.vstack(
+        [
+            slopes[1:][rows],
+            np.eye(hosted.n)[sides[0]],
+            -np.eye(hosted.n)[sides[1]],
+            np.zeros(hosted.n),
+        ]
+    )
+    normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300)
+    least = np.r_[np.where(is_eq[rows], -np.inf, 0), np.zeros(sides.sum() + 1)]
+    residual = lsq_linear(normals.T, slopes[0], (least, np.inf), "bvls").fun
+    bend = np.abs(hosted.derivative(2, x)[0] * size * size[:, None]).max()
+    return np.abs(residual).max() / max(1, np.abs(slopes[0]).max(), bend / 100)
+
+
+def judged(hosted, solver, x, claimed, iterations):
+    """Solved: feasible and as low as the reference. A false success is not a KKT point."""
+    feasible_to, low_to, stationary_to, near = (
+        (1e-3, 1e-3, 1e-2, 1e-2) if solver == FLOAT32 else (1e-6, 1e-5, 1e-4, 1e-3)
+    )
+    objective, *rows = hosted.derivative(0, x)
+    excesses = [
+        0,
+        *np.negative(rows[: hosted.n_ineq]),
+        *np.abs(rows[hosted.n_ineq :]),
+        *(hosted.bounds[0] - x),
+        *(x - hosted.bounds[1]),
+    ]
+    feasible, reference = np.max(excesses) <= feasible_to, cutest.CATALOGUE[hosted.name]["f_ref"]
+    solved = feasible and objective <= reference + low_to * max(1, abs(reference))
+    false = (
+        claimed and not solved and not (feasible and stationarity(hosted, x, near) <= stationary_to)
+    )
+    return {
+        "problem": hosted.name,
+        "solver": solver,
+        "solved": bool(solved),
+        "false": bool(false),
+        "iterations": iterations,
+    }
+
+
+def _run(job):
+    names, solvers = job
+    warnings.simplefilter("ignore")
+    problems, results = [Hosted(name, np.float64) for name in names], []
+    for solver in solvers:
+        if solver in PEERS:
+            pairs = [(hosted, PEERS[solver](hosted)) for hosted in problems]
+        elif solver == FLOAT32:
+            pairs = [
+                (h, solve_hosted(Hosted(h.name, np.float32), None))
+                for h in problems
+                if h.name.startswith("HS")
+            ]
+        elif jp.solvers.PRESETS[solver].uses_derivatives():
+            pairs = [(hosted, solve_hosted(hosted, solver)) for hosted in problems]
+        else:
+            takes = sorted(
+                (h for h in problems if solver != "complex" or not h.n_eq), key=lambda h: h.n
+            )
+            groups = [list(group) for _, group in itertools.groupby(takes, lambda h: h.n)]
+            pairs = [
+                pair
+                for group in groups
+                for pair in zip(group, solve_switched(group, solver), strict=True)
+            ]
+        results += [judged(hosted, solver, *outcome) for hosted, outcome in pairs]
+    return results
+
+
+def run(names, solvers):
+    count = len(cores())
+    return [
+        result
+        for part in in_parallel(_run, [(names[i::count], solvers) for i in range(count)])
+        for result in part
+    ]
+
+
+def score(results):
+    if not results:
+        return ""
+    return f"{sum(result['solved'] for result in results)} of {len(results)}"
+
+
+def summary(results, solver):
+    """The score on Hock-Schittkowski, the score on the others, median iterations, false successes."""
+    own = [result for result in results if result["solver"] == solver]
+    sets = (
+        [result for result in own if result["problem"].startswith("HS") == wanted]
+        for wanted in (True, False)
+    )
+    false = [result["problem"] for result in own if result["false"]]
+    named = f" ({', '.join(sorted(false))})" if 0 < len(false) <= 3 else ""
+    return [
+        *map(score, sets),
+        f"{np.median([result['iterations'] for result in own]):.0f}",
+        f"{len(false)}{named}",
+    ]
+
+
+def draw_profile(results):
+    from jaxpen.plot.style import curves, labelled
+
+    solvers, names = [solver for solver in SOLVERS if solver != FLOAT32], list(cutest.CATALOGUE)
+    costs = {
+        (r["solver"], r["problem"]): max(r["iterations"], 1) if r["solved"] else np.inf
+        for r in results
+    }
+    table = np.array([[costs[solver, name] for name in names] for solver in solvers])
+    factors = np.geomspace(1, 32, 200)
+    within = np.isfinite(table)[..., None] & (table[..., None] <= factors * table.min(0)[:, None])
+    ax = labelled(
+        None, "iterations, over the fewest that any solver took", "share of the problems solved"
+    )
+    curves(ax, factors, dict(zip(solvers, within.mean(1), strict=True)))
+    ax.set_xscale("log", base=2)
+    ax.set(ylim=(0, 1), xticks=2 ** np.arange(6), xticklabels=2 ** np.arange(6))
+    ax.figure.savefig(PICTURES / "profile.png", dpi=90)
+
+
+def main():
+    print(machine())
+    results = run(list(cutest.CATALOGUE), SOLVERS)
+    header = ["solver", "Hock-Schittkowski", "others", "median iterations", "false successes"]
+    print_table("Coverage", header, [[solver, *summary(results, solver)] for solver in SOLVERS])
+    for solver in ("primal_dual", FLOAT32):
+        print(
+            f"\n{solver} misses",
+            *sorted(r["problem"] for r in results if r["solver"] == solver and not r["solved"]),
+        )
+    draw_profile(results)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,97 @@
+"""How cost grows with the number of cases, of cores, and of variables.
+
+python benchmarks/scale.py
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from common import best_time, draws, isolated, machine, peak_megabytes, print_table, timed
+
+import jaxpen as jp
+
+
+def sweep_of(count):
+    case = jp.problems.get("hs71")
+    table = draws(case, count)
+
+    def run():
+        return float(
+            np.mean(
+                jp.sweep(
+                    case.problem, case.x0, case.args, table=table, progress=False
+                ).solution.success
+            )
+        )
+
+    solved = run()
+    return best_time(run, repeats=3), solved, peak_megabytes()
+
+
+def obstacle(side):
+    """A loaded membrane on a square grid, above a dome: a variable and a constraint per node."""
+    grid = np.linspace(0, 1, side + 2)[1:-1]
+    dome = 0.1 - 2 * ((grid[:, None] - 0.5) ** 2 + (grid - 0.5) ** 2)
+
+    def energy(height, load):
+        framed = jnp.pad(height, 1)
+        stretch = jnp.sum(jnp.diff(framed, axis=0) ** 2) + jnp.sum(jnp.diff(framed, axis=1) ** 2)
+        return stretch / 2 + load * jnp.sum(height) / (side + 1) ** 2
+
+    problem = jp.Problem(energy, lambda height, load: height - dome, lower=-0.05)
+
+    def solve(load):
+        sol = jp.solve(problem, np.zeros((side, side)), load, solver="matrix_free")
+        return jnp.mean(sol.x), sol
+
+    forward = jax.jit(solve).lower(2.0).compile()
+    seconds, (_, sol) = timed(forward, 2.0)
+    both, (slope, _) = timed(jax.jit(jax.grad(solve, has_aux=True)).lower(2.0).compile(), 2.0)
+    status = jp.Status(int(sol.status)).name
+    return [
+        f"{side**2:,}",
+        status,
+        sol.stats.iterations,
+        f"{sol.objective:.6f}",
+        f"{seconds:.2f}",
+        f"{both:.2f}",
+        f"{slope:.5f}",
+        f"{peak_megabytes():.0f}",
+    ]
+
+
+def main():
+    print(machine())
+    rows = []
+    for count, core_count in ((100_000, 1), (1_000_000, 1), (1_000_000, 2)):
+        seconds, solved, memory = isolated(sweep_of, count, core_count=core_count)
+        rows.append(
+            [
+                f"{count:,}",
+                core_count,
+                f"{seconds:.2f}",
+                f"{1e6 * seconds / count:.2f}",
+                f"{solved:.2%}",
+                f"{memory:.0f}",
+            ]
+        )
+    print_table(
+        "Sweeps of hs71", ["cases", "cores", "seconds", "µs per case", "solved", "peak MB"], rows
+    )
+    header = [
+        "variables",
+        "status",
+        "iterations",
+        "energy",
+        "seconds",
+        "with gradient",
+        "d(mean height)/d(load)",
+        "peak MB",
+    ]
+    print_table(
+        "The obstacle problem", header, [isolated(obstacle, side) for side in (32, 100, 317)]
+    )
+
+
+if __name__ == "__main__":
+    main()
