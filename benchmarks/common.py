@@ -26,11 +26,16 @@ def setup():
 
 
 def machine():
-    return f"Python {platform.python_version()}, JAX {jax.__version__}, {jax.devices()[0].device_kind}, {platform.machine()}"
+    return (
+        f"Python {platform.python_version()}, JAX {jax.__version__}, "
+        f"{jax.devices()[0].device_kind}, {platform.machine()}"
+    )
 
 
 def _start_worker(chosen):
-    if chosen and hasattr(os, "sched_setaffinity"):
+    if chosen is None:  # JAX code inside a host callback deadlocks unless dispatch is synchronous.
+        jax.config.update("jax_cpu_enable_async_dispatch", False)
+    elif hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, chosen)
     setup()
 
@@ -42,13 +47,17 @@ def _pool(workers, chosen=None):
 
 
 def isolated(function, *args, core_count=1):
-    """Call `function` in a new process on so many cores, so that nothing is compiled or held yet."""
+    """Call `function` in a new process on so many cores, so that nothing is compiled or
+    held yet.
+    """
     with _pool(1, cores()[:core_count]) as pool:
         return pool.submit(function, *args).result()
 
 
 def in_parallel(function, jobs):
     """For work that is counted, not timed."""
+    # Such programs run once, so optimising them would only add time.
+    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
     with _pool(len(cores())) as pool:
         return list(pool.map(function, jobs))
 

@@ -119,7 +119,9 @@ def score(results):
 
 
 def summary(results, solver):
-    """The score on Hock-Schittkowski, the score on the others, median iterations, false successes."""
+    """The score on Hock-Schittkowski, the score on the others, median iterations, false
+    successes.
+    """
     own = [result for result in results if result["solver"] == solver]
     sets = (
         [result for result in own if result["problem"].startswith("HS") == wanted]

@@ -100,7 +100,8 @@ def cost():
             sol = run(np.asarray(x0), args)
             outcome = "" if sol.success else f", {jp.Status(int(sol.status)).name}"
             cells.append(
-                f"{1e3 * best_time(run, np.asarray(x0), args):.2f} ({sol.stats.iterations}{outcome})"
+                f"{1e3 * best_time(run, np.asarray(x0), args):.2f} "
+                f"({sol.stats.iterations}{outcome})"
             )
         rows.append([name, *cells])
     print_table("LVPF: milliseconds (iterations)", ["problem", *MODELS], rows)
@@ -112,7 +113,9 @@ def _by_rule(t, order, number):
 
 
 def _outcomes(case, penalty_for, choices):
-    """For each choice and each of eight settings: whether it solved `case`, and in how many iterations."""
+    """For each choice and each of eight settings: whether it solved `case`, and in how
+    many iterations.
+    """
     settings = np.array(list(itertools.product((0.1, 0.01), (0.1, 0.02), (20.0, 100.0))))
 
     def run(choice, setting):

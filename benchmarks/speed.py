@@ -66,7 +66,8 @@ def against_peers(name):
             f"{1e6 * ours:.1f}",
             "1",
             f"{np.mean(sol.success):.2%}",
-            f"first call {first:.1f} s, {memory:.0f} MB, {np.mean(sol.stats.iterations):.1f} iterations",
+            f"first call {first:.1f} s, {memory:.0f} MB, "
+            f"{np.mean(sol.stats.iterations):.1f} iterations",
         ],
         [
             name,
@@ -85,7 +86,10 @@ def against_peers(name):
             / np.maximum(np.abs(objective), 1)
         )[solved]
         counts &= excess.max() <= SAME_DESIGN.get(name, 1e-6)
-        note = f"ours is lower in {np.mean(excess < -1e-6):.0%}, higher in {np.mean(excess > 1e-6):.0%}, by {excess.max():.0e} at most"
+        note = (
+            f"ours is lower in {np.mean(excess < -1e-6):.0%}, higher in "
+            f"{np.mean(excess > 1e-6):.0%}, by {excess.max():.0e} at most"
+        )
         rows.append(
             [
                 name,

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .model import Form
-from .problem import Problem, is_bound_function
+from .problem import Problem
 from .solution import Solution
 from .tracing import spread_bound
 from .trees import Layout, named_entries
@@ -21,7 +21,7 @@ def with_array_bounds(problem: Problem, x0: PyTree, dtype: np.dtype) -> Problem:
     bounds = {}
     for name, absent in (("lower", -np.inf), ("upper", np.inf)):
         bound = getattr(problem, name)
-        if bound is not None and not is_bound_function(bound):
+        if bound is not None and not callable(bound):
             # Leaves with no bound stay None, which the compiler can see through.
             sides = [
                 None if _unbounded(side, absent) else side.astype(dtype)
@@ -43,7 +43,7 @@ def refuse_crossed_bounds(problem: Problem, x0: PyTree, args: PyTree, shared_arg
         bound = getattr(problem, name)
         if bound is None:
             return
-        if is_bound_function(bound):
+        if callable(bound):
             if not shared_args:
                 return
             bound = bound(args)

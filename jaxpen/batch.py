@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Int
 from .batching import Batch, array_width, fastest
 from .driver import Driver, Lane
 from .lanes import Program
-from .loops import varying_like, while_loop
+from .loops import while_loop
 from .solution import Solution
 from .trees import select
 
@@ -23,7 +23,7 @@ class _LaneFunctions:
         self.step = jax.jit(self._step)
 
     def start(self, own: list[Array]) -> Lane:
-        return varying_like(self._driver.start(self._case(own)), self._case(own))
+        return self._driver.start(self._cases.lane(own))
 
     def running(self, own: list[Array], lane: Lane) -> Bool[Array, ""]:
         return lane.running
@@ -31,12 +31,8 @@ class _LaneFunctions:
     def finish(self, own: list[Array], lane: Lane) -> Solution:
         return self._driver.finish(lane)
 
-    def _case(self, own: list[Array]) -> Any:
-        case = self._cases.lane(own)
-        return varying_like(case, case)
-
     def _step(self, own: list[Array], lane: Lane) -> Lane:
-        after = self._driver.step(self._case(own), lane)
+        after = self._driver.step(self._cases.lane(own), lane)
         # Only what is reported must stand still once a lane has finished.
         report, history = select(
             lane.running, (after.state.report, after.history), (lane.state.report, lane.history)
@@ -52,7 +48,7 @@ class _ArrayMachine:
     def __init__(self, lane: _LaneFunctions, inputs: list, width: int):
         self.width, self._lane = width, lane
         self._state = jax.eval_shape(lane.start, inputs)
-        self.result_shapes = jax.eval_shape(lane.finish, inputs, self._state)
+        self.result_shapes = jax.eval_shape(lambda own: lane.finish(own, lane.start(own)), inputs)
 
     def load(self, blocks: list[Array]) -> list[Array]:
         return blocks
@@ -124,7 +120,7 @@ def run_batch(driver: Driver, cases: Batch) -> Solution:
     lane, inputs = _LaneFunctions(driver, cases), cases.lane_shapes()
 
     def portable() -> Solution:
-        return _drain(_ArrayMachine(lane, inputs, width), cases)
+        return _drain(_ArrayMachine(lane, [leaf[0] for leaf in cases.own()], width), cases)
 
     if driver.history:
         return portable()

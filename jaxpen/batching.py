@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
-from .lanes import KernelMachine, Program, TapeMachine, TooLarge
+from .lanes import KernelMachine, Program, TapeMachine, TooLarge, kernels_work
+from .loops import in_shard_map
 from .model import Form
 
 Result = TypeVar("Result")
@@ -58,7 +59,7 @@ def array_width(form: Form, size: int, stores_matrices: bool = True) -> int:
 
 def _scalar_machine(program: Program, form: Form, size: int) -> KernelMachine | TapeMachine:
     per_line = 64 // form.dtype.itemsize
-    if len(program.operations()) > _KERNEL_OPERATIONS:
+    if len(program.operations()) > _KERNEL_OPERATIONS or not kernels_work():
         return TapeMachine(program, per_line * min(32, size // 32), form.dtype)
     # An odd number of cache lines per column keeps columns from evicting each other.
     return KernelMachine(program, per_line * min(25, size // 32 | 1))
@@ -72,7 +73,7 @@ def fastest(
     portable: Callable[[], Result],
 ) -> Result:
     """`run` a scalar machine for the program where that pays, and else plain array operations."""
-    on_cpu = jax.default_backend() == "cpu" and not jax.sharding.get_abstract_mesh().manual_axes
+    on_cpu = jax.default_backend() == "cpu" and not in_shard_map()
     if not on_cpu or size < _FEWEST_LANES or form.x.size > _MOST_VARIABLES:
         return portable()
     try:

@@ -46,7 +46,6 @@ class Driver:
 
     def run(self, case: Case) -> Solution:
         """Solve one lane from start to finish."""
-        case = varying_like(case, case)
         if self.verbose:
             jax.debug.print(_HEADER)
         lane = while_loop(
@@ -61,7 +60,7 @@ class Driver:
             x, duals = flat_point(self.form, case.warm_start)
             usable = case.warm_start.success
             start = Start(jnp.where(usable, x, start.x), duals, usable, case.key)
-        state = self.solver.init(model, start)
+        state = varying_like(self.solver.init(model, start), case)
         if not self.history:
             return Lane(state, None)
 

@@ -22,7 +22,8 @@ def on_host(function: Function, shape: Any = (), *, jacobian: Function | None = 
     """Wrap NumPy code or an external simulator, for use in a `Problem`.
 
     Args:
-        function: takes `(x, args)` with NumPy arrays at the leaves, one point at a time.
+        function: takes `(x, args)` with NumPy arrays at the leaves, one point at a time. It
+            must not call JAX, which can deadlock inside a callback.
         shape: the shape of its result: `()`, a length, a tuple, or a dict of those.
         jacobian: for an array `x`, a function of `(x, args)` that returns the derivative in
             `x`, of shape `shape + x.shape`; it may be wrapped in turn. Without it, only
@@ -71,7 +72,8 @@ def on_host(function: Function, shape: Any = (), *, jacobian: Function | None = 
             zero = jax.custom_derivatives.SymbolicZero
             if jacobian is None or not all(isinstance(t, zero) for t in jax.tree.leaves(of_args)):
                 raise TypeError(
-                    f"`{name}` runs on the host, so JAX cannot differentiate it. Use a derivative-free "
+                    f"`{name}` runs on the host, so JAX cannot differentiate it. Use a "
+                    "derivative-free "
                     'solver ("powell", "morrison" or "complex"), or give `on_host` a `jacobian`; '
                     "derivatives in `args` are not available."
                 )

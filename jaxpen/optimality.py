@@ -76,11 +76,16 @@ def find_units(model: Model, point: Point, curvature: Vector) -> Units:
     return Units(typical, positive_or(largest(change), 1))
 
 
+def _least_share(model: Model, tol: Scalar) -> Scalar:
+    """The smallest share of a quantity's size against which its error can be held to `tol`."""
+    return jnp.maximum(1e-3, 30 * model.eps / tol)
+
+
 def resolution(model: Model, units: Units, x: Vector, tol: Scalar) -> Vector:
     """Lengths against which errors in `x` count."""
     # A variable far from zero may only be offset, so its size earns it little slack.
     size = jnp.abs(x)
-    coarse = jnp.maximum(jnp.minimum(size, 1), size * jnp.maximum(1e-3, 30 * model.eps / tol))
+    coarse = jnp.maximum(jnp.minimum(size, 1), size * _least_share(model, tol))
     return jnp.maximum(coarse, units.typical)
 
 
@@ -121,7 +126,9 @@ def sizes_at(
     force = jnp.minimum(force, limit * (1 / fine))
     value = jnp.abs(point.objective) + jnp.minimum(units.objective, 1)
     value = 3 * value + 30 * model.eps / tol * jnp.minimum(overall, 1e3 * pull)
-    return Sizes(fine, force, row_sizes(point, fine), overall, value)
+    # Likewise a row in large units: where precision allows, its violation is small as written.
+    as_written = jnp.maximum(5, _least_share(model, tol) * row_sizes(point, units.lengths(point.x)))
+    return Sizes(fine, force, jnp.minimum(row_sizes(point, fine), as_written), overall, value)
 
 
 def leverage(point: Point, sizes: Sizes) -> Rows:

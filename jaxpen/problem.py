@@ -31,16 +31,8 @@ class Problem(eqx.Module):
             if getattr(self, name) is not None:
                 _check_signature(name, getattr(self, name), ("x", "args"))
         for name in ("lower", "upper"):
-            if is_bound_function(getattr(self, name)):
+            if callable(getattr(self, name)):
                 _check_signature(name, getattr(self, name), ("args",))
-
-
-def is_bound_function(bound: Any) -> bool:
-    """Whether a bound is a function of `args`, not a value shaped like `x`."""
-    if isinstance(bound, eqx.Module) and callable(bound):
-        # A network can be the variable, and then a bound may be a network too.
-        return not any(eqx.is_array(leaf) for leaf in vars(bound).values())
-    return callable(bound)
 
 
 def _check_signature(name: str, function: Any, arguments: tuple[str, ...]) -> None:

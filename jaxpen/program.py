@@ -14,6 +14,7 @@ from .batching import Batch
 from .conditions import Conditions
 from .driver import Case, Driver
 from .limits import check_memory
+from .loops import in_shard_map, varying_like
 from .model import Parameters, Scalar
 from .problem import Problem
 from .solution import Solution
@@ -76,6 +77,13 @@ def compiled_solve(
     # A GPU's default for float32 products keeps only three digits.
     with jax.default_matmul_precision("highest"):
         form, closed_over = trace(problem, one_lane[0], one_lane[1], dtype)
+        if in_shard_map():
+            # A trace fixes which inputs vary between devices, so make them all vary, and repeat it.
+            inputs = problem, x0, args, one_lane
+            problem, x0, args, one_lane = varying_like(
+                inputs, (inputs, closed_over, warm_start, key, options)
+            )
+            form, closed_over = trace(problem, one_lane[0], one_lane[1], dtype)
         options.solver.check(form)
         check_memory(form, options.solver)
         arguments.check_warm_start(warm_start, form, size)
@@ -128,7 +136,9 @@ def compiled_solve(
 
 
 def _batch_first(leaf: Any, axis: int | None, dtype: np.dtype) -> tuple[Any, Any, bool | None]:
-    """The leaf with its batch axis first, a stand-in for one lane of it, and whether it is mapped."""
+    """The leaf with its batch axis first, a stand-in for one lane of it, and whether it
+    is mapped.
+    """
     if not eqx.is_array(leaf):
         return leaf, leaf, None
     if is_float(leaf) and leaf.weak_type:  # A Python float that went through `jit`.

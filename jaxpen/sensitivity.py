@@ -11,9 +11,9 @@ from jaxtyping import Array, Bool, PyTree
 from .batching import Batch, array_width, map_blocks, map_fast
 from .conditions import Active, Conditions, Unknowns
 from .driver import flat_point, restore_point
+from .loops import in_shard_map
 from .model import Parameters, Scalar
 from .solution import Solution
-from .trees import select
 
 Fields = tuple
 """The differentiable fields of a `Solution`: x, objective, ineq, eq and multipliers."""
@@ -88,7 +88,11 @@ def differentiable(
         moving = [
             None if isinstance(t, jax.custom_derivatives.SymbolicZero) else t for t in tangents[0]
         ]
-        return fields, _tangents(lanes, parameters, moving, _with_fields(solution, fields), barrier)
+        changes = _tangents(lanes, parameters, moving, _with_fields(solution, fields), barrier)
+        # In `shard_map` an empty array may differ in type from its tangent.
+        return fields, jax.tree.map(
+            lambda t, p: t if p.size else jnp.zeros_like(p), changes, fields
+        )
 
     attach.defjvp(rule, symbolic_zeros=True)
     return _with_fields(solution, attach(parameters, solution, barrier))
@@ -121,13 +125,21 @@ def smoothed(
     return _with_fields(solution, attach(parameters, solution, barrier))
 
 
-def _guarded(good: Bool[Array, ""], tree: PyTree) -> PyTree:
-    """`tree`, with no derivative on a failed lane.
+def _guarded(
+    good: Bool[Array, ""], tree: PyTree, instead: Callable = jax.lax.stop_gradient
+) -> PyTree:
+    """`tree`, with `instead` of each leaf on a failed lane: by default, no derivative.
 
     The selection must come before anything else, so that going backwards it comes last,
     and removes a lane's NaN before lanes are summed into a shared parameter.
     """
-    return jax.tree.map(lambda leaf: jnp.where(good, leaf, jax.lax.stop_gradient(leaf)), tree)
+
+    def guard(leaf: Array) -> Array:
+        guarded = jnp.where(good, leaf, instead(leaf))
+        # A closed-over value that devices share must keep that type.
+        return leaf if in_shard_map() and jax.typeof(guarded) != jax.typeof(leaf) else guarded
+
+    return jax.tree.map(guard, tree)
 
 
 def _tangents(
@@ -153,15 +165,15 @@ def _tangents(
             return conditions.evaluate(list(given.values()), moved_at or at, active, barrier)
 
         tangents = [both[count + i] for i in places], change
-        tangents = select(good, tangents, jax.tree.map(jnp.zeros_like, tangents))
+        tangents = _guarded(good, tangents, jnp.zeros_like)
         result = jax.jvp(evaluate, ([fixed[i] for i in places], change and at), tangents)[1]
-        return select(good, result, jax.tree.map(jnp.zeros_like, result))
+        return _guarded(good, result, jnp.zeros_like)
 
     def solve(
         parameters: Parameters, solution: Solution, active: Active, right: Unknowns
     ) -> Unknowns:
         change = conditions.solve(parameters, unknowns(solution), active, barrier, right)
-        return select(solution.success, change, jax.tree.map(jnp.zeros_like, change))
+        return _guarded(solution.success, change, jnp.zeros_like)
 
     def find_active(parameters: Parameters, solution: Solution) -> Active:
         return conditions.active(parameters, *flat_point(form, solution), barrier is not None)

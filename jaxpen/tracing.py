@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .model import Form, Model, Parameters, Vector
-from .problem import Problem, is_bound_function
+from .problem import Problem
 from .trees import (
     Layout,
     argument_arrays,
@@ -137,7 +137,7 @@ def flat_bounds(problem: Problem, x0: PyTree, args: PyTree, dtype: np.dtype) -> 
     sides = []
     for name, absent in (("lower", -np.inf), ("upper", np.inf)):
         bound = getattr(problem, name)
-        bound = bound(args) if is_bound_function(bound) else bound
+        bound = bound(args) if callable(bound) else bound
         sides.append(flatten(spread_bound(name, bound, x0, absent), dtype))
     return jnp.stack(sides)
 

@@ -9,7 +9,7 @@ import pytest
 from helpers import close, draws, flat
 
 import jaxpen as jp
-from jaxpen.lanes import KernelMachine, Program, TapeMachine
+from jaxpen.lanes import KernelMachine, Program, TapeMachine, kernels_work
 
 HS71 = jp.problems.get("hs71")
 
@@ -151,6 +151,10 @@ def test_scalar_machines_compute_what_vmap_does(machine, function):
     )
     actual = jax.jit(lambda x: lanes.finish(lanes.load([x]), lanes.blank()))(x)
     close(flat(actual), flat(jax.jit(jax.vmap(function))(x)), 1e-9)
+
+
+def test_kernels_are_in_use():
+    assert kernels_work()
 
 
 def test_a_primitive_with_no_scalar_form_still_runs():

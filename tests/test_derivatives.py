@@ -132,6 +132,8 @@ def test_failed_lanes_spoil_no_second_derivative():
 def test_throw_raises_eagerly_and_under_jit():
     with pytest.raises(jp.SolveError, match="In conflict"):
         jp.solve(CLAMP, 0.5, 3.0, throw=True)
+    with pytest.raises(jp.SolveError, match="No nearby point"):
+        jax.grad(lambda p: jp.solve(CLAMP, 0.5, p, throw=True).x)(3.0)
     checked = eqx.filter_jit(jax.grad(lambda p: jp.solve(CLAMP, 0.5, p, throw=True).x))
     close(checked(jnp.array(1.0)), 1)
     with pytest.raises(Exception, match="infeasible"):

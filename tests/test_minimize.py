@@ -23,7 +23,7 @@ DICTS = [
     {"type": "ineq", "fun": lambda x: x[0] - 2 * x[1] + 2},
     {"type": "ineq", "fun": lambda x, most: most - x[0] - 2 * x[1], "args": (6,)},
 ]
-DISC = optimize.NonlinearConstraint(lambda x: np.array([np.dot(x, x), x[0]]), [1, 0.5], [4, 0.5])
+DISC = optimize.NonlinearConstraint(lambda x: np.array([np.dot(x, x), x[0]]), [1, 0.5], [4, 0.6])
 
 
 @pytest.mark.parametrize(
@@ -39,11 +39,15 @@ DISC = optimize.NonlinearConstraint(lambda x: np.array([np.dot(x, x), x[0]]), [1
             "fun": distance,
             "constraints": optimize.LinearConstraint(sparse.eye(2), [-np.inf, 3], [0.5, 4]),
         },
-        {"fun": in_numpy, "constraints": [DISC], "bounds": optimize.Bounds(0, np.inf)},
+        {
+            "fun": in_numpy,
+            "constraints": [DISC, optimize.LinearConstraint([1, 0], 0.55, 0.55)],
+            "bounds": optimize.Bounds(0, np.inf),
+        },
         {
             "fun": lambda x: (in_numpy(x), 2 * (x - [1, 2.5])),
             "jac": True,
-            "bounds": [(2, 3), (None, 2)],
+            "bounds": [(2, 3), (0, 2)],
         },
     ],
 )

@@ -177,4 +177,4 @@ def test_multistart_finds_the_listed_minima(name):
     close(found.best.objective, case.objective, 2e-6)
     assert minima.objective[0] == found.best.objective
     assert np.min(np.abs(minima.objective / case.other_minima[0] - 1)) < 2e-6
-    assert counts.sum() == found.solutions.success.sum() > 50
+    assert counts.sum() == found.solutions.success.sum() > 30

@@ -85,7 +85,9 @@ def _solver_options(options: Namespace) -> dict[str, Any]:
 
 
 def _picture(path: str | None) -> Callable[[Callable], None] | None:
-    """A function that draws into the file. A missing extra or format fails here, before any work."""
+    """A function that draws into the file. A missing extra or format fails here, before
+    any work.
+    """
     if path is None:
         return None
     figure = require("matplotlib.figure").Figure(figsize=(7, 5), dpi=120, layout="constrained")

@@ -56,7 +56,8 @@ def assignments(flag: str, texts: Iterable[str], model: Model) -> dict[str, np.n
         if name is None:
             hint = f" Did you mean {meant!r}?" if (meant := resembled(given, names)) else ""
             raise ValueError(
-                f"{flag} {text}: {given!r} is not a parameter.{hint} The parameters are: {', '.join(names)}."
+                f"{flag} {text}: {given!r} is not a parameter.{hint} The parameters are: "
+                f"{', '.join(names)}."
             )
         if name in found:
             raise ValueError(f"{flag} gives {name!r} twice.")

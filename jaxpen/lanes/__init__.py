@@ -7,7 +7,8 @@ is compiled into a few loops over the lanes, and a larger one is interpreted.
 """
 
 from .graph import TooLarge
+from .kernels import kernels_work
 from .machines import KernelMachine, TapeMachine
 from .program import Program
 
-__all__ = ["KernelMachine", "Program", "TapeMachine", "TooLarge"]
+__all__ = ["KernelMachine", "Program", "TapeMachine", "TooLarge", "kernels_work"]

@@ -1,9 +1,11 @@
 """Emit a scalar graph as loops over the lanes."""
 
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -73,3 +75,14 @@ def _run(graph: Graph, kernel: Kernel, columns: dict[int, Array], width: int) ->
     results = lax.reduce_window(operands, zeros, combine, (1,), (1,), "VALID")
     by_node = {target: result for (_, _, target), result in zip(slots, results, strict=True)}
     return [by_node[node] for node in outputs]
+
+
+@functools.cache
+def kernels_work() -> bool:
+    """Whether this version of XLA runs a window as `_run` needs, which it does not promise."""
+
+    def swap(pair: tuple) -> tuple:
+        return lax.reduce_window(pair, (0, 0), lambda _, lane: lane[::-1], (1,), (1,), "VALID")
+
+    pair = np.arange(16), -np.arange(16)
+    return np.array_equal(jax.jit(swap).lower(pair).compile()(pair), pair[::-1])

@@ -78,7 +78,8 @@ def run(code: list[Instruction], workspace: Workspace) -> Workspace:
             workspace, rows, at(slots[2], line), 0, allow_negative_indices=False
         )
 
-    # A stretch runs up to a jump. An outer loop picks the stretches, so the inner one is compiled once.
+    # A stretch runs up to a jump. An outer loop picks the stretches, so the inner one is
+    # compiled once.
     jumps = [
         (number, line.target, line.sources[0][0])
         for number, line in enumerate(code)

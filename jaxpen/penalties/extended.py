@@ -38,9 +38,10 @@ class AbstractExtended(AbstractPenalty, _Cutoff):
         return jnp.where(t < 0, t, 0)
 
     def __call__(self, c: ArrayLike) -> Array:
+        c = jnp.asarray(c)
         t = self.depth(c)
         above = barrier(jnp.where(t < 0, self.c0, c), self.order)
-        return above + self.c0 ** (1 - self.order) * self.fitted(jnp.asarray(c)).tail(t)
+        return above + self.c0 ** (1 - self.order) * self.fitted(c).tail(t)
 
     def accuracy_order(self) -> Number:
         return self.order

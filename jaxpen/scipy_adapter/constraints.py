@@ -45,7 +45,8 @@ def _two_sided(constraint: Any, number: int) -> tuple[Callable, Any, Any, Any]:
         return constraint.fun, constraint.jac, constraint.lb, constraint.ub
     if not isinstance(constraint, dict) or "fun" not in constraint:
         raise ValueError(
-            f"Constraint {number} must be a LinearConstraint, a NonlinearConstraint, or a dict with 'type' and 'fun'."
+            f"Constraint {number} must be a LinearConstraint, a NonlinearConstraint, or a "
+            "dict with 'type' and 'fun'."
         )
     kind, args, jac = (
         str(constraint.get("type")).lower(),
@@ -54,7 +55,8 @@ def _two_sided(constraint: Any, number: int) -> tuple[Callable, Any, Any, Any]:
     )
     if kind not in ("eq", "ineq"):
         raise ValueError(
-            f"The 'type' of constraint {number} must be 'eq' or 'ineq', not {constraint.get('type')!r}."
+            f"The 'type' of constraint {number} must be 'eq' or 'ineq', not "
+            f"{constraint.get('type')!r}."
         )
     with_args = (lambda x: jac(x, *args)) if callable(jac) else None
     return lambda x: constraint["fun"](x, *args), with_args, 0, 0 if kind == "eq" else np.inf

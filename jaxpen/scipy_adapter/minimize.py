@@ -18,11 +18,12 @@ from .functions import as_vector_function
 
 # What stands in for each of SciPy's own methods.
 _METHODS = dict.fromkeys(("nelder-mead", "powell", "cobyla", "cobyqa"), "powell") | dict.fromkeys(
-    "cg bfgs newton-cg l-bfgs-b tnc slsqp trust-constr dogleg trust-ncg trust-exact trust-krylov".split(),  # noqa: SIM905
+    ("cg", "bfgs", "newton-cg", "l-bfgs-b", "tnc", "slsqp", "dogleg")
+    + tuple(f"trust-{kind}" for kind in ("constr", "ncg", "exact", "krylov")),
     "primal_dual",
 )
-# Finite differences leave too much noise in a gradient for the usual tolerance.
-_HOST_TOL = 1e-6
+# Where finite differences leave too much noise for the tolerance, this one is tried next.
+_NOISY_TOL = 1e-5
 
 
 def minimize(
@@ -87,18 +88,25 @@ def minimize(
             value, gradient, bound_to_args(hess), inside, box
         )
         ineq, eq, rows_hosted = read_constraints(constraints, inside, box)
-        hosted = objective_hosted or rows_hosted
-        default = max(solver.default_tol(start.dtype), _HOST_TOL * hosted)
-        # SciPy's tolerances are on changes in the value, so tiny ones are common and mean "exactly".
-        tol = max(min(asked, default=default), 1e-7 if hosted else 1e-12)
-        solution = solve(
+        problem, steps = (
             Problem(objective, ineq, eq, *box),
-            start,
-            solver=solver,
-            tol=tol,
-            max_steps=None if max_steps is None else int(max_steps),
-            history=callback is not None,
+            None if max_steps is None else int(max_steps),
         )
+        # SciPy's tolerances are on changes in the value, so tiny ones are common and mean
+        # "exactly".
+        tol = max(min(asked, default=solver.default_tol(start.dtype)), 1e-12)
+        for attempt in (tol, _NOISY_TOL):
+            solution = solve(
+                problem,
+                start,
+                solver=solver,
+                tol=attempt,
+                max_steps=steps,
+                history=callback is not None,
+            )
+            noisy = (objective_hosted or rows_hosted) and solution.kkt.error < _NOISY_TOL
+            if solution.success or not noisy:
+                break
         slope = (
             np.array(jax.jacrev(objective)(solution.x, None)[0])
             if solver.uses_derivatives()

@@ -9,7 +9,8 @@ from jaxtyping import Array, Bool, PyTree
 from ..inner import Complex
 from ..model import Form, Model, Rows, Scalar
 from ..penalties.base import Number
-from .sequential import AbstractSequential, Outcome
+from .sequential import AbstractSequential
+from .stages import Outcome
 
 
 class Stage(NamedTuple):

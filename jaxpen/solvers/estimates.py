@@ -57,6 +57,8 @@ def tested(
     touching = model.gaps(point.x) <= (tol if exact else _nearness(model)) * units.lengths(point.x)
     duals = Duals(y, jnp.where(touching, jnp.maximum(model.inward * force, 0), 0))
     sizes = optimality.sizes_at(model, units, point, y, curvature, tol)
+    if not exact:  # Without derivatives, relative accuracy is all that can be had.
+        sizes = sizes._replace(rows=optimality.row_sizes(point, sizes.resolution))
     return duals, optimality.measure(model, point, duals, sizes)
 
 

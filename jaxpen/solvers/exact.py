@@ -10,7 +10,8 @@ from ..inner import AbstractMinimiser, Newton
 from ..model import Model, Rows, Scalar, largest
 from ..penalties import ExactL1
 from ..penalties.base import Number, require_positive
-from .sequential import AbstractSequential, Outcome, stage_tolerance
+from .sequential import AbstractSequential
+from .stages import Outcome, stage_tolerance
 
 
 class Stage(NamedTuple):

@@ -9,7 +9,8 @@ from jaxtyping import Array, PyTree
 from ..inner import AbstractMinimiser, Complex
 from ..model import Model, Rows, Scalar
 from ..penalties.base import Number, require_positive
-from .sequential import AbstractSequential, Outcome
+from .sequential import AbstractSequential
+from .stages import Outcome
 
 
 class Stage(NamedTuple):

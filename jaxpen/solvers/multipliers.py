@@ -10,7 +10,8 @@ from ..inner import AbstractMinimiser, Newton
 from ..model import Model, Rows, Scalar, largest
 from ..penalties import ModifiedLog
 from ..penalties.base import Number, require_positive
-from .sequential import AbstractSequential, Outcome, stage_tolerance
+from .sequential import AbstractSequential
+from .stages import Outcome, stage_tolerance
 
 # A stage is progress if it cuts the error to this share.
 _PROGRESS = 0.25

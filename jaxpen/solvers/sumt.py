@@ -12,7 +12,8 @@ from ..model import Model, Rows, Scalar
 from ..penalties import AbstractPenalty
 from ..penalties.base import Number
 from .schedule import Schedule
-from .sequential import AbstractSequential, Outcome, Scales, stage_tolerance
+from .sequential import AbstractSequential
+from .stages import Outcome, Scales, stage_tolerance
 from .stops import AbstractStop, StageEnd
 
 
@@ -54,7 +55,8 @@ class SUMT(AbstractSequential):
     def __check_init__(self) -> None:
         if not isinstance(self.penalty, AbstractPenalty):
             raise TypeError(
-                f"`penalty` must be an instance of `penalties.AbstractPenalty`, not {self.penalty!r}."
+                "`penalty` must be an instance of `penalties.AbstractPenalty`, not "
+                f"{self.penalty!r}."
             )
         if self.inner.uses_derivatives() and not self.penalty.is_smooth():
             raise ValueError(

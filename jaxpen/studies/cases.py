@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from .decimals import readings
+
 
 @dataclasses.dataclass(frozen=True)
 class Cases:
@@ -114,12 +116,15 @@ def make_cases(args: Mapping[str, Any], grid: Any, table: Any, labels: Iterable[
             raise ValueError(f"Two columns of `{argument}` name the parameter {name!r}.")
         elif numbers is None:
             raise ValueError(
-                f"`{argument}[{column!r}]` must hold numbers, but holds text such as {str(values[0])!r}."
+                f"`{argument}[{column!r}]` must hold numbers, but holds text such as "
+                f"{str(values[0])!r}."
             )
         else:
             parameters[name] = numbers
     unset = [name for name in args if name not in parameters]
-    for column in others.keys() - labels:
+    for column in [column for column in others if column not in labels]:
+        if table is not None and not _looks_numeric(others[column]):
+            continue
         meant = resembled(column, unset)
         if meant is not None or table is None:
             hint = f"Did you mean {meant!r}? " if meant else ""
@@ -127,9 +132,10 @@ def make_cases(args: Mapping[str, Any], grid: Any, table: Any, labels: Iterable[
                 table is not None
             )
             raise ValueError(
-                f"{column!r} in `{argument}` is not a parameter. {hint}The parameters are: {known}.{escape}"
+                f"{column!r} in `{argument}` is not a parameter. {hint}The parameters "
+                f"are: {known}.{escape}"
             )
-        if unset and _looks_numeric(others[column]):
+        if unset:
             warnings.warn(
                 f"The column {column!r} is not a parameter, so it passes through as a label. "
                 f"These parameters keep their defaults: {', '.join(unset)}.",
@@ -143,9 +149,7 @@ def make_cases(args: Mapping[str, Any], grid: Any, table: Any, labels: Iterable[
 
 
 def _looks_numeric(values: np.ndarray) -> bool:
-    return (
-        _as_numbers(np.char.replace(values[:20].astype(str), ",", ".").astype(object)) is not None
-    )
+    return any(readings(str(value)) for value in values[:100])
 
 
 def _label(values: np.ndarray) -> np.ndarray:

@@ -89,7 +89,8 @@ class Checkpoint:
                 for path in directory.iterdir()
             ):
                 raise ValueError(
-                    f"The checkpoint {directory} holds files but no manifest. Name a new or empty directory."
+                    f"The checkpoint {directory} holds files but no manifest. Name a new "
+                    "or empty directory."
                 )
             storage.write(
                 manifest,
@@ -104,7 +105,8 @@ class Checkpoint:
             differing = ["problem"]
         if differing:
             raise ValueError(
-                f"The checkpoint {directory} belongs to a sweep with another {' and '.join(differing)}. "
+                f"The checkpoint {directory} belongs to a sweep with another "
+                f"{' and '.join(differing)}. "
                 "Name a new directory, or delete this one to start afresh."
             )
         self.block_size: int = stored["block_size"]

@@ -42,7 +42,9 @@ class HessianComparison(eqx.Module):
     rate: Scalar
     """The factor by which whole approximate Newton steps cut the error; above 1 they diverge."""
     line_search_rate: Scalar
-    """The worst such factor with exact line searches. Both are infinite without a positive matrix."""
+    """The worst such factor with exact line searches. Both are infinite without a
+    positive matrix.
+    """
 
 
 class _Local(NamedTuple):

@@ -41,12 +41,14 @@ def value_of(cell: str, options: dict[str, float], proven: set[str], delimiter: 
         )
     if len(set(options.values())) == 1:
         return next(iter(options.values()))
-    # The cell is like 1,500 or 1.500. Its mark is decimal if the table's is, by evidence or by custom.
+    # The cell is like 1,500 or 1.500. Its mark is decimal if the table's is, by evidence or by
+    # custom.
     own = "," if "," in cell else "."
     usual = {",": {"."}, ";": {","}, "\t": set()}.get(delimiter, set())
     if proven == {own} or (not proven and (own in usual or (own == "." and delimiter != ";"))):
         return options[own]
     low, high = sorted(options.values(), key=abs)
     raise ValueError(
-        f"{cell.strip()!r} could be {low:g} or {high:g}; write it without digit groups, or with another decimal"
+        f"{cell.strip()!r} could be {low:g} or {high:g}; write it without digit groups, "
+        "or with another decimal"
     )

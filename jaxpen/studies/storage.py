@@ -104,5 +104,6 @@ def read(path: str | os.PathLike, kind: str) -> Any:
     if found != kind:
         raise ValueError(f"{path} holds a jaxpen {found}, not a {kind}.")
     raise ValueError(
-        f"{path} has format version {version}, but this jaxpen reads up to {FORMAT_VERSION}. Upgrade jaxpen."
+        f"{path} has format version {version}, but this jaxpen reads up to "
+        f"{FORMAT_VERSION}. Upgrade jaxpen."
     )

@@ -128,7 +128,8 @@ class Study:
                     f"{name}={values[0]}" for name, values in self.cases.take(failed[:1]).items()
                 )
                 lines.append(
-                    f"{failed.size:,} {status.name}, first at case {failed[0]} ({first}). {status.message}"
+                    f"{failed.size:,} {status.name}, first at case {failed[0]} ({first}). "
+                    f"{status.message}"
                 )
         return "\n".join(lines)
 

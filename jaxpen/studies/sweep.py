@@ -64,7 +64,8 @@ def sweep(
     """
     if args is not None and not isinstance(args, Mapping):
         raise TypeError(
-            f"`sweep` overrides entries of `args` by name, so it must be a dict, not a {type(args).__name__}."
+            "`sweep` overrides entries of `args` by name, so it must be a dict, not a "
+            f"{type(args).__name__}."
         )
     if block_size is not None and block_size < 1:
         raise ValueError(f"`block_size` must be at least 1, not {block_size}.")
@@ -170,7 +171,8 @@ class _Blocks:
         )
         if cases.size * self.case_bytes > host_memory():
             raise ValueError(
-                f"The results of {cases.size:,} cases need {cases.size * self.case_bytes / 1e9:,.0f} GB, more than "
+                f"The results of {cases.size:,} cases need "
+                f"{cases.size * self.case_bytes / 1e9:,.0f} GB, more than "
                 f"this machine's {host_memory() / 1e9:,.0f} GB. Split the sweep."
             )
         self._with_slopes = eqx.filter_jit(self._solve)

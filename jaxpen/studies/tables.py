@@ -57,13 +57,19 @@ def _decode(data: bytes, encoding: str | None) -> str:
     head = data[:400]
     if encoding is None and head.count(0) > len(head) / 4:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    for candidate in [encoding] if encoding else ["utf-8", "cp1252", "latin-1"]:
-        try:
-            text = data.decode(candidate)
-            break
-        except UnicodeDecodeError:
-            if encoding:
-                raise ValueError(f"it is not valid {encoding} text; it may be cut short") from None
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        if encoding:
+            raise ValueError(f"row {line} is not valid {encoding} text") from None
+        text = data.decode("cp1252", "replace")
+        # Other scripts and damaged UTF-8 show as runs of accents and signs, unlike Western text.
+        if re.search("\ufffd|[\xc2\xc3][\xa0-\xbf]|[^\x00-\x7f]{4}", text):
+            raise ValueError(
+                f"row {line} is neither UTF-8 nor Western European text. Save the file as "
+                "UTF-8, or name its encoding, such as `--encoding cp1251`"
+            ) from None
     text = text.replace("\ufeff", "").rstrip("\x1a\x00")
     if "\x00" in text:
         raise ValueError("this is not a text file")
@@ -128,6 +134,14 @@ def _columns(rows: list[Row], names: list[str], delimiter: str) -> dict[str, np.
     ]
     if not body:
         raise ValueError("there are no rows below the header")
+    if len(body) > 1 and body[-1][1][0].strip().casefold().rstrip(":") in (
+        "total",
+        "totals",
+        "sum",
+    ):
+        raise ValueError(
+            f"row {body[-1][0]}, column 1: this looks like a row of totals. Remove or rename it"
+        )
     for line, cells in body:
         if any(cell.strip() for cell in cells[len(header) :]):
             raise ValueError(
