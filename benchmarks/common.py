@@ -32,10 +32,14 @@ def machine():
     )
 
 
+def compile_quickly():
+    """For programs that run once and are not timed. Call it before JAX first computes."""
+    older = " --xla_cpu_use_fusion_emitters=false" * jax.__version__.startswith("0.10.")
+    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + older)
+
+
 def _start_worker(chosen):
-    if chosen is None:  # JAX code inside a host callback deadlocks unless dispatch is synchronous.
-        jax.config.update("jax_cpu_enable_async_dispatch", False)
-    elif hasattr(os, "sched_setaffinity"):
+    if chosen and hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, chosen)
     setup()
 
@@ -56,8 +60,9 @@ def isolated(function, *args, core_count=1):
 
 def in_parallel(function, jobs):
     """For work that is counted, not timed."""
-    # Such programs run once, so optimising them would only add time.
-    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+    compile_quickly()
+    # Host callbacks that run JAX code deadlock unless XLA has threads to spare.
+    os.environ["PJRT_NPROC"] = os.environ["NPROC"] = "32"
     with _pool(len(cores())) as pool:
         return list(pool.map(function, jobs))
 

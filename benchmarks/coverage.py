@@ -6,6 +6,7 @@ It also draws the performance profile of the docs.
 """
 
 import itertools
+import sys
 import warnings
 
 import cutest
@@ -100,6 +101,7 @@ def _run(job):
                 for pair in zip(group, solve_switched(group, solver), strict=True)
             ]
         results += [judged(hosted, solver, *outcome) for hosted, outcome in pairs]
+        print(f"{solver}: {score(results[-len(pairs) :])} in one worker", file=sys.stderr)
     return results
 
 

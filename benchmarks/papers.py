@@ -7,7 +7,7 @@ import sys
 
 import jax
 import numpy as np
-from common import machine, print_table, setup
+from common import compile_quickly, machine, print_table, setup
 
 import jaxpen as jp
 from jaxpen import inner, penalties, solvers
@@ -272,6 +272,7 @@ def presets():
 
 if __name__ == "__main__":
     setup()
+    compile_quickly()
     print(machine())
     parts = {
         part.__name__: part for part in (prasad, weldegiorgis, ejieji, mazeed, al_bayati, presets)

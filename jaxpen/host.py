@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import threading
 from collections.abc import Iterator
 from typing import Any
 
@@ -16,6 +17,8 @@ from .trees import join_lists
 
 # JAX turns an exception in a callback into text. This keeps the original for the caller.
 _raised: list[Exception] = []
+# XLA and sweeps call from several threads, which a simulator may not expect.
+_one_at_a_time = threading.RLock()
 
 
 def on_host(function: Function, shape: Any = (), *, jacobian: Function | None = None) -> Function:
@@ -41,7 +44,8 @@ def on_host(function: Function, shape: Any = (), *, jacobian: Function | None = 
         def call(words: PyTree) -> list[np.ndarray]:
             try:
                 inputs = eqx.combine(jax.tree.map(_from_words, words, dtypes), rest)
-                results = jax.tree.leaves(join_lists(function(*inputs)))
+                with _one_at_a_time:
+                    results = jax.tree.leaves(join_lists(function(*inputs)))
                 if [np.size(result) for result in results] != list(map(math.prod, shapes)):
                     found = [np.shape(result) for result in results]
                     raise ValueError(

@@ -1,8 +1,11 @@
 import os
 import sys
+from importlib.metadata import version
 
 # The tests compile hundreds of programs and run each once, so optimising them is wasted.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# JAX 0.10 also has an older code generator, which is three times quicker.
+_OLDER = " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + _OLDER)
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jax

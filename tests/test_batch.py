@@ -1,6 +1,9 @@
 """`solve_batch` gives the answers of `solve`, whichever way it runs."""
 
+import os
 import re
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +12,7 @@ import pytest
 from helpers import close, draws, flat
 
 import jaxpen as jp
-from jaxpen.lanes import KernelMachine, Program, TapeMachine, kernels_work
+from jaxpen.lanes import KernelMachine, Program, TapeMachine
 
 HS71 = jp.problems.get("hs71")
 
@@ -153,8 +156,18 @@ def test_scalar_machines_compute_what_vmap_does(machine, function):
     close(flat(actual), flat(jax.jit(jax.vmap(function))(x)), 1e-9)
 
 
-def test_kernels_are_in_use():
-    assert kernels_work()
+def test_kernels_are_right_when_xla_optimises():
+    """The other tests switch XLA's optimiser off."""
+    program = """
+import jax, numpy as np, jaxpen as jp
+jax.config.update("jax_enable_x64", True)
+case = jp.problems.get("hs71")
+sol = jp.solve_batch(case.problem, case.x0, {k: np.full(600, v) for k, v in case.args.items()})
+print(jp.lanes.kernels_work(), sol.success.all(), *np.unique(np.round(sol.objective, 6)))
+"""
+    environment = os.environ | {"XLA_FLAGS": ""}
+    result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, env=environment)
+    assert result.stdout.split() == ["True", "True", "17.014017"]
 
 
 def test_a_primitive_with_no_scalar_form_still_runs():

@@ -69,7 +69,10 @@ def test_numbers(tmp_path, content, loads):
         ("load,Load\n1,2\n", "column 2: 'Load' appears twice"),
         ('load,name\n1,"a\n2,b\n3,c\n', "row 2: a quotation mark is left open"),
         ("name,load\na,1\nTotal,1\n", "row 3, column 1: this looks like a row of totals"),
-        ("name,load\nбалка,1\n".encode("cp1251"), "row 2 is neither UTF-8 nor Western.*--encoding"),
+        (
+            "name,load\nщиплющий,1\n".encode("cp1251"),
+            "row 2 is neither UTF-8 nor Western.*--encoding",
+        ),
         ("load,stress\n", "no rows"),
         ("1,2\n3,4\n", "no header row"),
         ("", "no header row"),

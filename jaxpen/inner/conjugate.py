@@ -23,7 +23,8 @@ class ConjugateGradients(AbstractMinimiser):
     """
 
     def init(self, model: Model, key: Array) -> _Memory:
-        return _Memory(*jnp.zeros((2, model.n), model.dtype), jnp.zeros((), jnp.int32))
+        zeros = jnp.zeros(model.n, model.dtype)
+        return _Memory(zeros, zeros, jnp.zeros((), jnp.int32))
 
     def step(self, function: StageFunction, at: Position, memory: _Memory) -> Progress:
         point, scaling = at.point, function.lengths**2 / function.scale

@@ -45,7 +45,7 @@ def _run(graph: Graph, kernel: Kernel, columns: dict[int, Array], width: int) ->
     """
     body, inputs, outputs = map(list, kernel)
     # Each operand of the window is also a result, so inputs and outputs pair up by dtype.
-    slots: list[tuple[Any, Any, Any]] = []
+    slots: list[tuple[Any, ...]] = []
     for dtype in dict.fromkeys(graph.nodes[node].dtype for node in inputs + outputs):
         sides = [
             [node for node in side if graph.nodes[node].dtype == dtype]

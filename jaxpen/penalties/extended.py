@@ -1,7 +1,6 @@
 """Barriers that a polynomial continues below a cut-off, so that any start will do."""
 
 import abc
-import dataclasses
 from typing import Self
 
 import equinox as eqx
@@ -48,7 +47,7 @@ class AbstractExtended(AbstractPenalty, _Cutoff):
 
     def at_stage(self, fall: Array) -> Self:
         exponent = 1 / self.order if self.cutoff_exponent is None else self.cutoff_exponent
-        return dataclasses.replace(self, c0=self.c0 * fall**exponent)
+        return eqx.tree_at(lambda penalty: penalty.c0, self, self.c0 * fall**exponent)
 
 
 class ExtendedInverse(AbstractExtended):

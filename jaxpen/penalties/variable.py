@@ -39,9 +39,8 @@ class AbstractVariable(AbstractExtended, _Shape):
         rule = SHAPE_RULES[self.shape] if isinstance(self.shape, str) else self.shape
         if not callable(rule):
             return self
-        return dataclasses.replace(
-            self, shape=rule(jax.lax.stop_gradient(self.depth(c)), self.order)
-        )
+        fixed: dict[str, Any] = {"shape": rule(jax.lax.stop_gradient(self.depth(c)), self.order)}
+        return dataclasses.replace(self, **fixed)
 
     def error_term(self, c: Array) -> Array:
         """`c0**p * phi'(c)`: Prasad's delta-epsilon, which multiplies the dropped Hessian."""

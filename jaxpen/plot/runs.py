@@ -108,5 +108,5 @@ def landscape(
     ax.plot(*path, ".-", color=COLOURS[0], label="iterations")
     ax.plot(*path[:, stage_ends], "o", color=COLOURS[1], fillstyle="none", label="ends of stages")
     ax.plot(*path[:, -1], "*", color="black", markersize=11, label="solution")
-    ax.legend()
+    ax.legend(fontsize=8)
     return ax

@@ -37,7 +37,7 @@ def _hexagon_area(
 def _hexagon_limits(
     a: Array, b: Array, c: Array, d: Array, e: Array, f: Array, g: Array, h: Array, i: Array
 ) -> list[Array]:
-    spans = [(c, d), (0, i), (e, f), (a, b - i), (a - e, b - f), (a - g, b - h)]
+    spans: list[tuple] = [(c, d), (0, i), (e, f), (a, b - i), (a - e, b - f), (a - g, b - h)]
     spans += [(c - e, d - f), (c - g, d - h), (g, h - i)]
     return [1 - u**2 - v**2 for u, v in spans] + [a * d - b * c, c * i, -e * i, e * h - f * g, i]
 

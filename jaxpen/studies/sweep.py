@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
+from tqdm import tqdm
 
 from .. import arguments
 from ..limits import host_memory
@@ -244,8 +245,6 @@ def _fill(
     blocks: _Blocks,
 ) -> None:
     """Solve the cases `numbers` in blocks of `size`, into their rows of `results`."""
-    from tqdm.auto import tqdm  # It looks for notebook widgets when imported.
-
     def padded(block: int) -> Arrays:
         # Every block has one shape, so that one program serves them all.
         return work(block, numbers.take(np.arange(block * size, (block + 1) * size), mode="clip"))
