@@ -76,7 +76,7 @@ def judged(hosted, solver, x, claimed, iterations):
 
 
 def _run(job):
-    names, solvers = job
+    names, solvers, limits = job
     warnings.simplefilter("ignore")
     problems, results = [Hosted(name, np.float64) for name in names], []
     for solver in solvers:
@@ -84,12 +84,14 @@ def _run(job):
             pairs = [(hosted, PEERS[solver](hosted)) for hosted in problems]
         elif solver == FLOAT32:
             pairs = [
-                (h, solve_hosted(Hosted(h.name, np.float32), None))
+                (h, solve_hosted(Hosted(h.name, np.float32), None, None))
                 for h in problems
                 if h.name.startswith("HS")
             ]
         elif jp.solvers.PRESETS[solver].uses_derivatives():
-            pairs = [(hosted, solve_hosted(hosted, solver)) for hosted in problems]
+            pairs = [
+                (hosted, solve_hosted(hosted, solver, limits.get(solver))) for hosted in problems
+            ]
         else:
             takes = sorted(
                 (h for h in problems if solver != "complex" or not h.n_eq), key=lambda h: h.n
@@ -98,18 +100,23 @@ def _run(job):
             pairs = [
                 pair
                 for group in groups
-                for pair in zip(group, solve_switched(group, solver), strict=True)
+                for pair in zip(
+                    group, solve_switched(group, solver, limits.get(solver)), strict=True
+                )
             ]
         results += [judged(hosted, solver, *outcome) for hosted, outcome in pairs]
         print(f"{solver}: {score(results[-len(pairs) :])} in one worker", file=sys.stderr)
     return results
 
 
-def run(names, solvers):
+def run(names, solvers, limits=None):
+    """A result for each problem and solver. `limits` overrides some solvers' `max_steps`."""
     count = len(cores())
     return [
         result
-        for part in in_parallel(_run, [(names[i::count], solvers) for i in range(count)])
+        for part in in_parallel(
+            _run, [(names[i::count], solvers, limits or {}) for i in range(count)]
+        )
         for result in part
     ]
 

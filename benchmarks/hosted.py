@@ -81,16 +81,16 @@ def _padded(n, n_ineq, n_eq):
     return _problem(lambda x, args: values(x, None), n_ineq)
 
 
-def solve_hosted(hosted, solver):
+def solve_hosted(hosted, solver, max_steps):
     """The point, whether the solver claims success, and its iterations."""
     sizes = next(s for s in _SIZES if all(np.less_equal((hosted.n, hosted.n_ineq, hosted.n_eq), s)))
     _current[:] = [hosted]
     x0, bounds = hosted.padded_inputs(sizes[0])
-    sol = jp.solve(_padded(*sizes), x0, {"bounds": bounds}, solver=solver)
+    sol = jp.solve(_padded(*sizes), x0, {"bounds": bounds}, solver=solver, max_steps=max_steps)
     return np.asarray(sol.x)[: hosted.n], bool(sol.success), int(sol.stats.iterations)
 
 
-def solve_switched(group, solver):
+def solve_switched(group, solver, max_steps):
     """The same for problems of one size, as branches of one function.
 
     Derivative-free solvers make too many evaluations for the host, and compile quickly.
@@ -100,7 +100,9 @@ def solve_switched(group, solver):
     branches = [lambda x, h=h: blank.at[_places(h, n_ineq)].set(h.traced(x)) for h in group]
     problem = _problem(lambda x, a: jax.lax.switch(a["which"], branches, x), n_ineq)
     solutions = [
-        jp.solve(problem, h.x0, {"which": i, "bounds": h.bounds}, solver=solver)
+        jp.solve(
+            problem, h.x0, {"which": i, "bounds": h.bounds}, solver=solver, max_steps=max_steps
+        )
         for i, h in enumerate(group)
     ]
     return [(np.asarray(sol.x), bool(sol.success), int(sol.stats.iterations)) for sol in solutions]

@@ -166,7 +166,9 @@ sol = jp.solve_batch(case.problem, case.x0, {k: np.full(600, v) for k, v in case
 print(jp.lanes.kernels_work(), sol.success.all(), *np.unique(np.round(sol.objective, 6)))
 """
     environment = os.environ | {"XLA_FLAGS": ""}
-    result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, env=environment)
+    result = subprocess.run(
+        [sys.executable, "-c", program], capture_output=True, text=True, env=environment
+    )
     assert result.stdout.split() == ["True", "True", "17.014017"]
 
 

@@ -245,6 +245,7 @@ def _fill(
     blocks: _Blocks,
 ) -> None:
     """Solve the cases `numbers` in blocks of `size`, into their rows of `results`."""
+
     def padded(block: int) -> Arrays:
         # Every block has one shape, so that one program serves them all.
         return work(block, numbers.take(np.arange(block * size, (block + 1) * size), mode="clip"))
