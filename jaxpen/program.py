@@ -20,6 +20,7 @@ from .problem import Problem
 from .solution import Solution
 from .solvers.presets import resolve
 from .solvers.primal_dual.central import CentralPath
+from .status import Status
 from .tracing import trace
 from .trees import is_float
 
@@ -33,6 +34,7 @@ class Options(eqx.Module):
     history: bool
     verbose: bool
     smoothing: Any
+    throw: bool = False
 
     def resolved(self, dtype: np.dtype) -> "Options":
         solver = resolve(self.solver)
@@ -46,7 +48,13 @@ class Options(eqx.Module):
         # The history's length is a shape, so with one the limit is fixed at compile time.
         steps = int(max_steps) if self.history else np.int32(min(max_steps, 2**31 - 1))
         return Options(
-            solver, number(tol), steps, self.history, self.verbose, number(self.smoothing)
+            solver,
+            number(tol),
+            steps,
+            self.history,
+            self.verbose,
+            number(self.smoothing),
+            self.throw,
         )
 
 
@@ -108,6 +116,7 @@ def compiled_solve(
             form, options.solver, tol, options.max_steps, options.history, options.verbose
         )
         solution = run(driver, Case(parameters, x0, warm_start, key), jax.tree.leaves(x0_mapped))
+        solution = _checked(solution) if options.throw else solution
         lanes = sensitivity.Lanes(Conditions(form, options.solver.stores_matrices()), mapped, size)
         if options.smoothing is None:
             return sensitivity.differentiable(lanes, parameters, solution)
@@ -133,6 +142,12 @@ def compiled_solve(
         return sensitivity.smoothed(
             lanes, parameters, solution, jnp.asarray(options.smoothing, dtype), relax
         )
+
+
+def _checked(solution: Solution) -> Solution:
+    messages = [f"The solve failed ({status.name}). {status.message}" for status in Status]
+    worst = jnp.max(solution.status, initial=0)
+    return eqx.branched_error_if(solution, worst > 0, worst, messages)
 
 
 def _batch_first(leaf: Any, axis: int | None, dtype: np.dtype) -> tuple[Any, Any, bool | None]:

@@ -3,9 +3,7 @@
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
@@ -15,7 +13,6 @@ from .problem import Problem
 from .program import Options, compiled_solve
 from .solution import Solution
 from .solvers import AbstractSolver
-from .status import Status
 from .tracing import UntraceableError
 from .trees import argument_arrays, start_arrays, working_dtype
 
@@ -102,19 +99,26 @@ def _enter(
             raise TypeError("`warm_start` must be an earlier `Solution`. Pass a point as `x0`.")
         warm_start = dataclasses.replace(warm_start, history=None)
     dtype = working_dtype(x0, args)
-    x0, options = start_arrays(x0), options.resolved(dtype)
+    start, resolved = start_arrays(x0), options.resolved(dtype)
 
     def attempt(integers: bool) -> Solution:
         arrays = argument_arrays(args, dtype, integers)
-        axes, size = arguments.batch_axes(x0, arrays, *in_axes) if in_axes else (None, None)
-        lane = arguments.lane_shapes(x0, axes)
+        axes, size = arguments.batch_axes(start, arrays, *in_axes) if in_axes else (None, None)
+        lane = arguments.lane_shapes(start, axes)
         bounded = arguments.with_array_bounds(problem, lane, dtype)
-        shared = axes is None or all(axis is None for axis in axes[len(jax.tree.leaves(x0)) :])
+        shared = axes is None or all(axis is None for axis in axes[len(jax.tree.leaves(start)) :])
         arguments.refuse_crossed_bounds(bounded, lane, arrays, shared)
         mapping = (None if axes is None else tuple(axes), size)
         with original_errors():
             return compiled_solve(
-                bounded, x0, arrays, warm_start, arguments.key_data(key), options, mapping, dtype
+                bounded,
+                start,
+                arrays,
+                warm_start,
+                arguments.key_data(key),
+                resolved,
+                mapping,
+                dtype,
             )
 
     try:
@@ -124,14 +128,11 @@ def _enter(
             raise
         # An integer in `args` may be a size or an index, which JAX must know to compile.
         solution = attempt(integers=False)
-    return _raise_on_failure(solution) if throw else solution
-
-
-def _raise_on_failure(solution: Solution) -> Solution:
-    if not isinstance(solution.status, jax.core.Tracer):
+    if throw and not options.throw:
+        if isinstance(solution.status, jax.core.Tracer):
+            # The check must then sit in the program, where derivatives depend on it too.
+            checked = dataclasses.replace(options, throw=True)
+            return _enter(problem, x0, args, in_axes, warm_start, key, checked, throw)
         if not np.all(solution.success):
             raise SolveError(f"The solve failed. {jax.lax.stop_gradient(solution).message}")
-        return solution
-    messages = [f"The solve failed ({status.name}). {status.message}" for status in Status]
-    worst = jnp.max(solution.status, initial=0)
-    return eqx.branched_error_if(solution, worst > 0, worst, messages)
+    return solution

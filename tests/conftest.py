@@ -1,15 +1,19 @@
 import os
 import sys
-from importlib.metadata import version
-
-# The tests compile hundreds of programs and run each once, so optimising them is wasted.
-# JAX 0.10 also has an older code generator, which is three times quicker.
-_OLDER = " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + _OLDER)
-os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jax
 import pytest
+
+# The tests compile hundreds of programs and run each once, so optimising them is wasted.
+_QUICK = ["--xla_backend_optimization_level=0"]
+if jax.__version__.startswith("0.10."):
+    # Its older code generator is three times quicker, but miscompiles loops that it merges.
+    _QUICK += [
+        "--xla_cpu_use_fusion_emitters=false",
+        "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=0",
+    ]
+os.environ.setdefault("XLA_FLAGS", " ".join(_QUICK))
+os.environ.setdefault("MPLBACKEND", "Agg")
 
 jax.config.update("jax_enable_x64", True)
 

@@ -261,7 +261,7 @@ def test_the_optimal_value_moves_by_the_multiplier():
     case = jp.problems.get("hs71")
 
     def total(args):
-        sol = jp.solve_batch(case.problem, case.x0, args)
+        sol = jp.solve_batch(case.problem, case.x0, args, tol=1e-11)
         return jnp.sum(sol.objective), sol.multipliers
 
     slopes, multipliers = jax.jit(jax.grad(total, has_aux=True))(draws(case, 100))

@@ -244,7 +244,15 @@ class AbstractSequential(AbstractStages):
         if self.scaling:
             pull = largest(jnp.where(model.fixed, 0, jnp.abs(point.gradient) * lengths))
             least = jnp.where(first, 1e-2, 1e-5) * units.objective
-            new = jnp.maximum(pull, least), weights / optimality.row_sizes(point, lengths)
+            # Where a row happens to be flat, its gradient would make the penalty a wall.
+            change, value = (
+                optimality.row_sizes(point, lengths),
+                optimality.positive_or(jnp.abs(point.rows), 0),
+            )
+            new = (
+                jnp.maximum(pull, least),
+                weights / jnp.where(change < 1e-4 * value, value, change),
+            )
             # Scales may not swing faster than the penalty tightens.
             sizes = [
                 jnp.where(first, a, jnp.clip(a, b / 5, b * 5))
