@@ -148,7 +148,8 @@ def variants(name):
                 f"{np.mean(sol.stats.iterations):.1f}",
             ]
         )
-    for label, prepare in JAX_PEERS.items():
+    # On the larger workloads these peers take many minutes.
+    for label, prepare in JAX_PEERS.items() if name == "hs71" else ():
         try:
             run = prepare(case)
         except ImportError:
