@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, PyTree
 from .batching import Batch, array_width, map_blocks, map_fast
 from .conditions import Active, Conditions, Unknowns
 from .driver import flat_point, restore_point
-from .loops import in_shard_map
+from .loops import in_shard_map, symmetric_solve
 from .model import Parameters, Scalar
 from .solution import Solution
 
@@ -191,11 +191,10 @@ def _tangents(
         return Unknowns(both[..., : form.x.size], both[..., form.x.size :])
 
     active = lanes.fast(find_active, parameters, solution)
-    change = jax.lax.custom_linear_solve(
+    change = symmetric_solve(
         lambda change: joined(residual_change([None] * count, split(change))),
+        lambda right: joined(lanes.fast(solve, parameters, solution, active, split(right))),
         -joined(residual_change(moving, None)),
-        lambda _, right: joined(lanes.fast(solve, parameters, solution, active, split(right))),
-        symmetric=True,
     )
     return lanes.differentiable(
         lambda *lane: restore_point(form, *changes(*lane)[1]),

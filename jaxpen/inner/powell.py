@@ -120,7 +120,9 @@ class Powell(AbstractMinimiser):
         none = jnp.zeros((), jnp.int32)
         carry = none, start, first, jnp.zeros(n + 1, first.dtype), none
         _, sample, value, gains, count = while_loop(lambda carry: carry[0] <= n, search, carry)
-        idle = ~(first - value > function.negligible(value))
+        # A stiff penalty's rounding can pass for a gain, so the point must move too.
+        moved = largest(jnp.abs(sample.x - start.x) / function.lengths) > function.model.eps**0.7
+        idle = ~(moved & (first - value > function.negligible(value)))
         directions = directions.at[jnp.argmax(gains[:n])].set(net_move(sample))
         memory = _Memory(jnp.where(idle, memory.directions, directions), idle)
         return Progress(sample, memory, idle & checking, count)

@@ -47,6 +47,7 @@ MOVES: dict[str, Callable[..., Numbers | list[Numbers]]] = {
     "stack": lambda *arrays, axis: np.stack(arrays, axis),
     "unstack": lambda array, *, axis: list(np.moveaxis(array, axis, 0)),
     "split": lambda array, *, sizes, axis: np.split(array, np.cumsum(sizes)[:-1], axis),
+    "tile": lambda array, *, reps: np.tile(array, reps),
     "copy": lambda array: array,
     "stop_gradient": lambda array: array,
 }

@@ -41,22 +41,23 @@ if mode == "sharded":
     spec = jax.sharding.PartitionSpec("cases")
     mesh = jax.sharding.Mesh(np.array(jax.devices()), ("cases",))
 
-    def widths(lengths):
+    def widths(lengths, sides):
         def one(length):
-            return jp.solve(
-                model.problem, model.x0, model.args | {"length": length}, solver="lvpf"
-            ).x["w"]
+            # `sides` is shared by the devices, and closed over.
+            problem = jp.Problem(
+                model.problem.objective, lambda x, a: a - sides * x["w"] - x["h"], lower=0.0
+            )
+            return jp.solve(problem, model.x0, length, solver="lvpf").x["w"]
 
         both = jp.solve_batch(
             model.problem,
             model.x0,
-            {"length": lengths, "sides": 2.0},
+            {"length": lengths, "sides": sides},
             in_axes=(None, {"length": 0, "sides": None}),
         )
         return both.x["w"] + jax.vmap(one)(lengths)
 
-    sharded = jax.shard_map(widths, mesh=mesh, in_specs=spec, out_specs=spec)
-    total, slopes = jax.jit(jax.value_and_grad(lambda lengths: sharded(lengths).sum()))(
-        np.arange(4.0, 10.0)
-    )
-    np.testing.assert_allclose([total, *slopes], [19.5] + [0.5] * 6, 1e-5)
+    sharded = jax.shard_map(widths, mesh=mesh, in_specs=(spec, jax.P()), out_specs=spec)
+    total = jax.jit(jax.value_and_grad(lambda *inputs: sharded(*inputs).sum(), (0, 1)))
+    value, (by_length, by_sides) = total(np.arange(4.0, 10.0), 2.0)
+    np.testing.assert_allclose([value, *by_length, by_sides], [19.5, *[0.5] * 6, -9.75], 1e-5)
