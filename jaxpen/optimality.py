@@ -127,7 +127,8 @@ def sizes_at(
     value = jnp.abs(point.objective) + jnp.minimum(units.objective, 1)
     value = 3 * value + 30 * model.eps / tol * jnp.minimum(overall, 1e3 * pull)
     # Likewise a row in large units: where precision allows, its violation is small as written.
-    as_written = jnp.maximum(5, _least_share(model, tol) * row_sizes(point, units.lengths(point.x)))
+    share_of_row = jnp.maximum(jnp.clip(1e-11 / tol, 1e-4, 1e-3), 30 * model.eps / tol)
+    as_written = jnp.maximum(5, share_of_row * row_sizes(point, units.lengths(point.x)))
     return Sizes(fine, force, jnp.minimum(row_sizes(point, fine), as_written), overall, value)
 
 

@@ -119,6 +119,22 @@ def test_an_infeasible_problem_is_never_a_success(solver):
     assert status == (jp.Status.stalled if solver == "complex" else jp.Status.infeasible)
 
 
+def test_powell_ends_on_an_unbounded_problem():
+    case = jp.problems.get("unbounded_parabola")
+    sol = jp.solve(case.problem, case.x0, solver="powell")
+    assert sol.status in (jp.Status.max_steps, jp.Status.unbounded)
+
+
+def test_a_row_in_large_units_holds_as_written():
+    problem = jp.Problem(
+        lambda x, a: jnp.sum((x / 1e4 - 2) ** 2), eq=lambda x, a: x[0] + x[1] - 2e4
+    )
+    for x0 in np.geomspace(1e3, 1e5, 9):
+        sol = jp.solve(problem, [x0, 5e3], solver="lvpf")
+        assert sol.success
+        assert violation(sol) < 1e-6
+
+
 @pytest.mark.parametrize("solver", ["exterior", "matrix_free"])
 def test_exact_hessians_leave_a_saddle(solver):
     problem = jp.Problem(lambda x, a: x[0] * x[1], lambda x, a: 2 - jnp.sum(x**2))

@@ -14,6 +14,8 @@ from .base import AbstractMinimiser, Position, Progress, Sample, StageFunction
 _GOLDEN = (1 + 5**0.5) / 2
 _FIRST_STEP = 0.1
 _LONGEST = 100.0
+# Twice what a search needs. XLA may round one comparison in two ways, which jams the bracket.
+_PROBES = 160
 
 
 class _Line(NamedTuple):
@@ -62,7 +64,7 @@ def golden_section(
 
     def going(line: _Line) -> Bool[Array, ""]:
         wide = line.right - line.left > model.eps**0.7 * (1 + jnp.abs(line.middle))
-        return wide & (jnp.abs(line.middle) < _LONGEST)
+        return wide & (jnp.abs(line.middle) < _LONGEST) & (line.evaluations < _PROBES)
 
     zero = jnp.zeros((), model.dtype)
     return while_loop(
