@@ -57,7 +57,7 @@ def prasad():
         ):
             minimiser = jp.Newton(jp.hessians.FiniteDifference(), flatness=1e-3)
             solver = unscaled(
-                kind(c0), r0, ratio, minimiser, stop=stops.PenaltyShare(1e-4), stage_tol=10.0
+                kind(c0), r0, ratio, minimiser, stop=stops.PenaltyShare(1e-4), stage_tol=3.0
             )
             sol = jp.solve(case.problem, case.x0, solver=solver, history=True, max_steps=300)
             # His accuracy: no further from the minimum than he was, or than his last digit.
