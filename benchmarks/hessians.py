@@ -19,6 +19,7 @@ MODELS = {
     "Prasad": jp.Newton(jp.hessians.Prasad()),
     "Prasad, no secant": jp.Newton(jp.hessians.Prasad(), secant=False),
 }
+RULES = [name for name in penalties.SHAPE_RULES if name != "safeguarded"]
 SEVEN = [
     jp.problems.get(name)
     for name in jp.problems.names()
@@ -108,8 +109,8 @@ def cost():
 
 
 def _by_rule(t, order, number):
-    """Any rule by its number, so that one compiled solver serves them all; the last is A = 0."""
-    return jnp.stack([*(rule(t, order) for rule in penalties.SHAPE_RULES.values()), 0.0])[number]
+    """His rules by number, so that one compiled solver serves them all; the last is A = 0."""
+    return jnp.stack([*(penalties.SHAPE_RULES[name](t, order) for name in RULES), 0.0])[number]
 
 
 def _outcomes(case, penalty_for, choices):
@@ -145,11 +146,12 @@ def _tally(penalty_for, choices):
 
 
 def rules():
-    names = [*penalties.SHAPE_RULES, "A = 0"]
+    names = ["safeguarded", *RULES, "A = 0"]
     columns = [
-        _tally(
+        _tally(lambda c0, _, kind=kind: kind(c0), np.zeros(1))
+        + _tally(
             lambda c0, number, kind=kind: kind(c0, jax.tree_util.Partial(_by_rule, number=number)),
-            np.arange(len(names)),
+            np.arange(len(RULES) + 1),
         )
         for kind in (penalties.IVPF, penalties.LVPF)
     ]

@@ -172,5 +172,7 @@ def has_diverged(model: Model, units: Units, start: Scalar, point: Point) -> Boo
     """Whether the objective fell from `start`, or still falls at an `x`, beyond any sane size."""
     limit = 1e20 if model.dtype == np.float64 else 1e12
     fall = start - point.objective
-    falling = dot(point.gradient, point.x) < -1e-3 * units.objective
+    # A barrier can drive off a variable that the objective ignores, so only far ones count.
+    far = jnp.where(jnp.abs(point.x) > limit**0.25, point.x, 0)
+    falling = dot(point.gradient, far) < -1e-3 * units.objective
     return (fall > limit * units.objective) | (falling & (largest(jnp.abs(point.x)) > limit))

@@ -50,14 +50,18 @@ class Folded:
                 jax.eval_shape(functools.partial(_values, f), np.ones(n)).size for f, n in functions
             ]
 
-            def padded(function, n, size, x):
-                return jnp.append(_values(function, x[:n]), jnp.full(max(sizes) - size, fill))
+            def chosen(x, args):
+                # Selections compile far quicker than branches, and keep out the others' NaN.
+                result = jnp.full(max(sizes), fill)
+                for i, ((function, n), size) in enumerate(zip(functions, sizes, strict=True)):
+                    own = args["which"] == i
+                    values = _values(function, jnp.where(own, x, 1)[:n])
+                    result = jnp.where(
+                        own, jnp.append(values, np.full(max(sizes) - size, fill)), result
+                    )
+                return result
 
-            branches = [
-                functools.partial(padded, *pair, size)
-                for pair, size in zip(functions, sizes, strict=True)
-            ]
-            return lambda x, args: jax.lax.switch(args["which"], branches, x)
+            return chosen
 
         objective, ineq = switched("objective", 0.0), switched("ineq", np.inf)
         self.problem = jp.Problem(

@@ -119,10 +119,39 @@ def test_an_infeasible_problem_is_never_a_success(solver):
     assert status == (jp.Status.stalled if solver == "complex" else jp.Status.infeasible)
 
 
+@pytest.mark.parametrize("solver", ["ivpf", "lvpf", "matrix_free"])
+def test_solutions_far_smaller_and_larger_than_the_start(solver):
+    """The largest field within a fence; the corner at zero is a saddle."""
+    problem = jp.Problem(lambda x, p: -x[0] * x[1], lambda x, p: p - 2 * x[0] - x[1], lower=0.0)
+    lengths = np.r_[4:10, np.geomspace(0.01, 1e4, 44)]
+    sol = jp.solve_batch(problem, [1.0, 1.0], lengths, solver=solver)
+    assert sol.success.all()
+    close(sol.x[:, 0] / lengths, 0.25, 1e-4)
+
+
 def test_powell_ends_on_an_unbounded_problem():
     case = jp.problems.get("unbounded_parabola")
     sol = jp.solve(case.problem, case.x0, solver="powell")
     assert sol.status in (jp.Status.max_steps, jp.Status.unbounded)
+
+
+def test_a_variable_that_the_objective_ignores_is_no_sign_of_unboundedness():
+    problem = jp.Problem(lambda x, a: (x[0] - 1) ** 2, lambda x, a: x[1])
+    sol = jp.solve(problem, [0.5, 1e21], solver="lvpf")
+    assert sol.status != jp.Status.unbounded
+    close(sol.x[0], 1, 1e-5)
+
+
+@pytest.mark.parametrize("solver", ["augmented_lagrangian", "matrix_free"])
+def test_an_objective_that_falls_faster_than_the_penalty_rises(solver):
+    """Hock and Schittkowski's problem 24."""
+    root = np.sqrt(3)
+    problem = jp.Problem(
+        lambda x, a: ((x[0] - 3) ** 2 - 9) * x[1] ** 3 / (27 * root),
+        lambda x, a: [x[0] / root - x[1], x[0] + root * x[1], 6 - x[0] - root * x[1]],
+        lower=0.0,
+    )
+    close(jp.solve(problem, [1.0, 0.5], solver=solver).x, [3, root], 1e-5)
 
 
 def test_a_row_in_large_units_holds_as_written():

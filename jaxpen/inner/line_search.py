@@ -94,7 +94,11 @@ def line_search(
     )
     bracket = while_loop(lambda bracket: ~bracket.done, narrow, bracket)
     moved = largest(jnp.abs(bracket.best.x - point.x) / function.lengths)
-    return Found(bracket.best, jnp.where(moved > 0, moved / length, 0), bracket.trials)
+    # Against the edge of the admitted region, rounding always leaves a crumb to gain.
+    walled = jnp.isinf(bracket.high.value) & (bracket.low.slope < flatness * start.slope)
+    walled &= start.value - bracket.low.value <= noise
+    step = jnp.where((moved > 0) & ~(walled & (moved < model.eps**0.5)), moved / length, 0)
+    return Found(bracket.best, step, bracket.trials)
 
 
 def _between(low: _End, high: _End) -> Scalar:

@@ -18,6 +18,7 @@ from ..linalg import (
 from ..loops import when, while_loop
 from ..matrices import AbstractMatrix, Dense
 from ..model import Model, Point, Rows, Scalar, Vector, dot, largest
+from ..optimality import positive_or
 from ..trees import select
 from .base import AbstractMinimiser, Position, Progress, Slopes, StageFunction
 from .line_search import line_search
@@ -83,10 +84,13 @@ class Newton(AbstractMinimiser):
         gradient, stiffness = function.gradient(point, slopes), _stiffness(at, slopes)
         matrix = condense(at.hessian, point.jacobian, stiffness)
         matrix += slopes.bend * jnp.outer(point.gradient, point.gradient)
-        exact = self.hessian.has_constraint_curvature
+        exact: Array | bool = self.hessian.has_constraint_curvature
         extra = jnp.zeros_like(gradient)
         if self.secant and not exact:
             extra = dropped_curvature(memory.x, memory.jacobian, point, slopes.y, function.lengths)
+        slight = function.model.eps**0.25 * function.scale / function.lengths
+        # Where the rows exert no force, every model is exact.
+        exact |= jnp.all(point.jacobian.magnitudes().transpose_times(jnp.abs(slopes.y)) < slight)
         # At a weakly active constraint the curvature is one-sided, and escapes may lead back.
         may_escape = exact & at.stationary & (memory.escapes < _ESCAPES)
         metric = function.scale / function.lengths**2
@@ -104,12 +108,15 @@ class Newton(AbstractMinimiser):
             )
             saddle = may_escape & (shift > limits.flat + memory.damping)
             push = saddle_push(saddle, shift * metric * function.lengths)
+            push = jnp.where(function.blocked(point.x, push), -push, push)
             direction = jnp.where(held, 0, factor.solve(push - gradient))
             # A direction that a bound blocks is no Newton direction: hold it, and solve again.
             blocked = function.blocked(point.x, direction) & ~held
             return held | blocked, jnp.where(blocked, 0, direction), shift, jnp.any(blocked)
 
-        start = function.blocked(point.x, -gradient), gradient, memory.shift, jnp.array(True)
+        # A bound that barely presses may hide a saddle.
+        pressing = jnp.where(may_escape & (jnp.abs(gradient) < slight), 0, -gradient)
+        start = function.blocked(point.x, pressing), gradient, memory.shift, jnp.array(True)
         _, direction, shift, _ = while_loop(lambda carry: carry[3], solve, start)
         found = line_search(function, point, gradient, direction, self.flatness)
         saddle = may_escape & (shift > limits.flat + memory.damping)
@@ -120,12 +127,14 @@ class Newton(AbstractMinimiser):
         )
 
         value = function.value(point)
-        gain = jnp.maximum(-dot(gradient, direction), value - function.value(found.sample))
+        fall = value - function.value(found.sample)
+        gain = jnp.maximum(-dot(gradient, direction), fall)
         # A wild direction means a nearly singular matrix, which damping mends.
         wild = (found.step < 0.02) & (largest(jnp.abs(direction) / function.lengths) > 1e-3)
         damping = jnp.where(found.step > 0.5, 0.1 * memory.damping, memory.damping)
         damping = jnp.where(wild, jnp.clip(10 * damping, 1e-4, 1e4), damping)
-        stuck = (found.step == 0) & ~(wild & (damping < 1e4))
+        crawling = (found.step < 1e-4) & (fall <= function.negligible(value))
+        stuck = ((found.step == 0) | crawling) & ~(wild & (damping < 1e4))
         ended = (stuck | (gain <= function.negligible(value))) & ~saddle
         y = slopes.y - stiffness * point.jacobian.times(direction)
         weight = slopes.weight + slopes.bend * dot(point.gradient, direction)
@@ -176,20 +185,22 @@ class NewtonCG(AbstractMinimiser):
             )
 
         scaling = jnp.where(free, function.lengths**2 / function.scale, 0)
-        # At a stationary point, an irregular right side gives negative curvature a chance to show.
         direction, downhill = conjugate_gradients(
             product, -gradient, scaling, 1e-3, self.max_products
         )
+        # At a stationary point, an irregular right side gives negative curvature a chance to show.
         push = saddle_push(at.stationary, function.scale / function.lengths)
         downhill = when(
             at.stationary,
             lambda: conjugate_gradients(product, push, scaling, 1e-3, _PROBES)[1],
             downhill,
         )
+        length = positive_or(largest(jnp.abs(downhill) / function.lengths), 1)
+        downhill = jnp.where(dot(gradient, downhill) > 0, -0.1, 0.1) * downhill / length
+        # The part solved so far may be tiny beside what negative curvature offers.
+        direction += jnp.where(at.stationary, 0, downhill)
         direction = jnp.where(function.blocked(point.x, direction), 0, direction)
         direction = jnp.where(dot(gradient, direction) < 0, direction, -scaling * gradient)
-        length = largest(jnp.abs(downhill) / function.lengths)
-        downhill = jnp.where(dot(gradient, downhill) > 0, -0.1, 0.1) * downhill / length
         saddle = at.stationary & (
             dot(downhill, product(downhill)) < -precision_of(point.x.dtype).flat * function.scale
         )

@@ -174,6 +174,7 @@ class AbstractSequential(AbstractStages):
             parameter=produced_by.parameter,
         )
         ended = progress.ended | self.interrupts(model, stage, progress.sample.rows * scales.rows)
+        ended |= self._outgrew(units, opening, progress.sample)
         return State(
             report,
             progress.sample,
@@ -190,6 +191,10 @@ class AbstractSequential(AbstractStages):
             closing,
             progress.evaluations,
         )
+
+    def _outgrew(self, units: Units, opening: Sample, now: Sample) -> Bool[Array, ""]:
+        """Whether the variables have grown so much that the stage's scales mean nothing."""
+        return jnp.any(units.lengths(now.x) > 100 * units.lengths(opening.x)) & self.scaling
 
     def _evaluate(
         self, model: Model, state: State, y: Rows, weight: Scalar
@@ -254,8 +259,9 @@ class AbstractSequential(AbstractStages):
                 weights / jnp.where(change < 1e-4 * value, value, change),
             )
             # Scales may not swing faster than the penalty tightens.
+            anew = first | self._outgrew(units, state.opening, state.sample)
             sizes = [
-                jnp.where(first, a, jnp.clip(a, b / 5, b * 5))
+                jnp.where(anew, a, jnp.clip(a, b / 5, b * 5))
                 for a, b in zip(new, state.scales[:2], strict=True)
             ]
         patience = jnp.where(

@@ -111,7 +111,8 @@ class AbstractStages(AbstractSolver, _Parts):
     def default_tol(self, dtype: np.dtype) -> float:
         if dtype != np.float64:
             return 2e-4
-        return 1e-7 if self.inner.is_second_order() and self.stores_matrices() else 1e-6
+        # A first-order minimiser would spend most of its time on the last digit of stationarity.
+        return 1e-6 if self.uses_derivatives() and not self.inner.is_second_order() else 1e-7
 
     def check(self, form: Form) -> None:
         given, rows = flatten(self.weights, form.dtype).size, form.ineq.size + form.eq.size
@@ -126,8 +127,9 @@ class AbstractStages(AbstractSolver, _Parts):
     ) -> StageFunction:
         """The stage's function, in the user's units."""
         scale = scales.objective
-        # A weak penalty on a falling objective would otherwise let the iterates escape.
-        ceiling = 10 * jnp.maximum(largest(model.violation(opening.rows) * scales.rows), 1)
+        # A weak penalty on a falling objective would otherwise let the iterates escape. The
+        # ceiling must rise more slowly, from stage to stage, than the penalty tightens.
+        ceiling = jnp.maximum(1.5 * largest(model.violation(opening.rows) * scales.rows), 1)
 
         def scaled(rows: Rows) -> Rows:
             return jnp.where(model.present(rows), rows, 1 / scales.rows) * scales.rows

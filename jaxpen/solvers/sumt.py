@@ -86,6 +86,10 @@ class SUMT(AbstractSequential):
         return Stage(jnp.where(entered, stage.first, r), stage.first, end.rows, outside)
 
     def refit(self, model: Model, stage: Stage, rows: Rows) -> Stage:
+        shape = getattr(self.penalty, "shape", None)
+        if isinstance(shape, str) and shape == "safeguarded":
+            # A shape that follows the rows both ways can send the iterates round a cycle.
+            rows = jnp.minimum(rows, stage.fitted_at)
         return stage._replace(fitted_at=rows)
 
     def shaped(self, model: Model, stage: Stage) -> AbstractPenalty:
