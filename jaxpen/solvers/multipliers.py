@@ -97,7 +97,8 @@ class AugmentedLagrangian(AbstractMultiplierMethod):
 
     def next_stage(self, model: Model, stage: Stage, end: Outcome) -> Stage:
         errors = self.errors(model, stage, end)
-        lagging = (errors > _PROGRESS * stage.error) & ~end.accurate
+        # A stage that met no constraint sets no standard, or `y` would never be updated again.
+        lagging = (errors > _PROGRESS * stage.error) & (stage.error > 0) & ~end.accurate
         weights = self.grown(model, stage, lagging if self.per_constraint else jnp.any(lagging))
         y = jnp.where(jnp.any(lagging), stage.y * stage.conversion / end.conversion, end.y)
         error = jnp.where(jnp.any(lagging), stage.error, largest(errors))
