@@ -97,7 +97,8 @@ def cost():
         cells = []
         for minimiser in MODELS.values():
             solver = jp.SUMT(penalties.LVPF(), minimiser)
-            run = jax.jit(lambda x0, args, p=problem, s=solver: jp.solve(p, x0, args, solver=s))
+            # Rounding in the larger truss's stresses hides any finer stationarity.
+            run = jax.jit(lambda x0, a, p=problem, s=solver: jp.solve(p, x0, a, solver=s, tol=1e-5))
             sol = run(np.asarray(x0), args)
             outcome = "" if sol.success else f", {jp.Status(int(sol.status)).name}"
             cells.append(
