@@ -38,10 +38,8 @@ def cantilever(bays):
         ]
     )
     spans = nodes[bars[:, 1]] - nodes[bars[:, 0]]
-    lengths, ends = (
-        np.linalg.norm(spans, axis=1),
-        np.eye(len(nodes))[bars[:, 1]] - np.eye(len(nodes))[bars[:, 0]],
-    )
+    lengths = np.linalg.norm(spans, axis=1)
+    ends = np.eye(len(nodes))[bars[:, 1]] - np.eye(len(nodes))[bars[:, 0]]
     stretch = (ends[:, 2:, None] * (spans / lengths[:, None])[:, None]).reshape(len(bars), -1)
 
     def limits(areas, args):
@@ -61,11 +59,9 @@ def cantilever(bays):
 def quadratics(n, m, spread):
     """The nearest point within `m` random ellipsoids. A large `spread` puts it on a corner."""
     random = np.random.default_rng(0)
-    roots, normals, target = (
-        random.normal(size=(m, n, n)) / n,
-        random.normal(size=(m, n)),
-        spread * random.normal(size=n),
-    )
+    roots = random.normal(size=(m, n, n)) / n
+    normals = random.normal(size=(m, n))
+    target = spread * random.normal(size=n)
     problem = jp.Problem(
         lambda x, a: jnp.sum((x - target) ** 2),
         lambda x, a: 1 - a[1] @ x - jnp.sum((a[0] @ x) ** 2, 1),

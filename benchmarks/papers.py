@@ -225,10 +225,10 @@ def al_bayati():
         )
 
     # As branches of one problem, the five compile once for each degree.
-    problem, rows = (
-        jp.Problem(switched("objective", 1, 0), switched("ineq", 4, np.inf), switched("eq", 1, 0)),
-        [],
+    problem = jp.Problem(
+        switched("objective", 1, 0), switched("ineq", 4, np.inf), switched("eq", 1, 0)
     )
+    rows = []
     for degree in range(2, 11):
         cells = []
         for which, case in enumerate(cases):

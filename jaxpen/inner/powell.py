@@ -39,10 +39,8 @@ def golden_section(
         _, _, middle, left, right, count = line
         # Open sides come first, with growing steps. Then the wider side is cut.
         rightward = right - middle >= middle - left
-        wide, narrow = (
-            jnp.where(rightward, right - middle, middle - left),
-            jnp.minimum(right - middle, middle - left),
-        )
+        wide = jnp.where(rightward, right - middle, middle - left)
+        narrow = jnp.minimum(right - middle, middle - left)
         outward = jnp.where(middle == 0, _FIRST_STEP, _GOLDEN * narrow)
         step = middle + jnp.where(rightward, 1, -1) * jnp.where(
             jnp.isinf(wide), outward, wide / _GOLDEN**2

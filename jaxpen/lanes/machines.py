@@ -86,12 +86,10 @@ class TapeMachine:
     idle_share = 0.1
 
     def __init__(self, program: Program, width: int, dtype: np.dtype):
-        self._program, self.width, self.result_shapes, self._dtype = (
-            program,
-            width,
-            program.result_shapes,
-            dtype,
-        )
+        self._program = program
+        self.width = width
+        self.result_shapes = program.result_shapes
+        self._dtype = dtype
         graph, operations = program.graph, program.operations()
         # Every value must survive being stored as `dtype`; counters and flags do.
         if not {graph.nodes[node].dtype for node in operations} <= {

@@ -48,11 +48,9 @@ def _two_sided(constraint: Any, number: int) -> tuple[Callable, Any, Any, Any]:
             f"Constraint {number} must be a LinearConstraint, a NonlinearConstraint, or a "
             "dict with 'type' and 'fun'."
         )
-    kind, args, jac = (
-        str(constraint.get("type")).lower(),
-        constraint.get("args", ()),
-        constraint.get("jac"),
-    )
+    kind = str(constraint.get("type")).lower()
+    args = constraint.get("args", ())
+    jac = constraint.get("jac")
     if kind not in ("eq", "ineq"):
         raise ValueError(
             f"The 'type' of constraint {number} must be 'eq' or 'ineq', not "

@@ -88,10 +88,8 @@ def minimize(
             value, gradient, bound_to_args(hess), inside, box
         )
         ineq, eq, rows_hosted = read_constraints(constraints, inside, box)
-        problem, steps = (
-            Problem(objective, ineq, eq, *box),
-            None if max_steps is None else int(max_steps),
-        )
+        problem = Problem(objective, ineq, eq, *box)
+        steps = None if max_steps is None else int(max_steps)
         # SciPy's tolerances are on changes in the value, so tiny ones are common and mean
         # "exactly".
         tol = max(min(asked, default=solver.default_tol(start.dtype)), 1e-12)

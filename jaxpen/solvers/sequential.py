@@ -61,10 +61,8 @@ class AbstractSequential(AbstractStages):
         stage = self.first_stage(
             model, Outcome(one, sample.rows, sample.rows, one, sample.rows, warm, one), warm
         )
-        scales, units = (
-            Scales(one, sample.rows, jnp.ones_like(x), one),
-            Units(jnp.ones_like(x), one),
-        )
+        scales = Scales(one, sample.rows, jnp.ones_like(x), one)
+        units = Units(jnp.ones_like(x), one)
         memory = self.inner.init(model, start.key)
         return State(
             report,
@@ -250,10 +248,8 @@ class AbstractSequential(AbstractStages):
             pull = largest(jnp.where(model.fixed, 0, jnp.abs(point.gradient) * lengths))
             least = jnp.where(first, 1e-2, 1e-5) * units.objective
             # Where a row happens to be flat, its gradient would make the penalty a wall.
-            change, value = (
-                optimality.row_sizes(point, lengths),
-                optimality.positive_or(jnp.abs(point.rows), 0),
-            )
+            change = optimality.row_sizes(point, lengths)
+            value = optimality.positive_or(jnp.abs(point.rows), 0)
             new = (
                 jnp.maximum(pull, least),
                 weights / jnp.where(change < 1e-4 * value, value, change),

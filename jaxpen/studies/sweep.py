@@ -147,13 +147,11 @@ class _Blocks:
         sensitivities: bool,
         options: dict,
     ):
-        self.problem, self.x0, self.args, self.cases, self.options = (
-            problem,
-            x0,
-            args,
-            cases,
-            options,
-        )
+        self.problem = problem
+        self.x0 = x0
+        self.args = args
+        self.cases = cases
+        self.options = options
         self.dtype = working_dtype(x0, args | cases.parameters)
         # Whole numbers in a column do not make a real parameter an integer.
         self.real = [
