@@ -36,7 +36,7 @@ def compile_quickly():
     """For programs that run once and are not timed. Call it before JAX first computes."""
     flags = ["--xla_backend_optimization_level=0"]
     if jax.__version__.startswith("0.10."):
-        # Its older code generator is three times quicker, but miscompiles loops that it merges.
+        # Its older code generator is three times quicker, but less tried in loops that it merges.
         flags += [
             "--xla_cpu_use_fusion_emitters=false",
             "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=0",
