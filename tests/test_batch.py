@@ -130,7 +130,7 @@ def _varied(x):
         jnp.max(x.reshape(2, 2), 0),
         jnp.prod(x),
         x[np.array([3, 0])],
-        jnp.tile(jax.lax.erfc(x[:2]), 2),
+        jnp.tile(jax.lax.lgamma(1 + x[:2] ** 2), 2),
     )
     return (
         jnp.linalg.solve(matrix, x),
