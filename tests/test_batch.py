@@ -130,7 +130,7 @@ def _varied(x):
         jnp.max(x.reshape(2, 2), 0),
         jnp.prod(x),
         x[np.array([3, 0])],
-        jnp.tile(jax.lax.lgamma(1 + x[:2] ** 2), 2),
+        jnp.tile(jnp.log2(1 + x[:2] ** 2), 2),
     )
     return (
         jnp.linalg.solve(matrix, x),
@@ -171,6 +171,12 @@ print(jp.lanes.kernels_work(), sol.success.all(), *np.unique(np.round(sol.object
         [sys.executable, "-c", program], capture_output=True, text=True, env=environment
     )
     assert result.stdout.split() == ["True", "True", "17.014017"]
+
+
+def test_a_special_function_stays_out_of_the_kernels():
+    problem = jp.Problem(lambda x, p: p * jax.lax.lgamma(x), lower=0.5)
+    sol = jp.solve_batch(problem, 1.0, np.linspace(1, 2, 70))
+    close(sol.x, 1.4616321449683623)  # Where the gamma function is least.
 
 
 def test_a_primitive_with_no_scalar_form_still_runs():

@@ -18,12 +18,13 @@ from .blocks import loop_block, vmap_block
 from .graph import Graph, TooLarge
 from .layout import MOVES, Numbers
 
+# Not special functions such as lgamma: as library calls inside a kernel, they abort XLA.
 _ELEMENTWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp
     convert_element_type cos cosh div eq erf exp exp2 expm1 floor ge gt integer_pow is_finite
     le log log1p logistic lt max min mul ne neg not or pow rem round rsqrt select_n sign sin
-    sinh sqrt square sub tan tanh xor acospi asinpi atan2pi atanpi bessel_i0e bessel_i1e cospi
-    digamma erf_inv erfc exp2m1 lgamma log2 log2p1 one_minus_square sinpi tanpi""".split()  # noqa: SIM905
+    sinh sqrt square sub tan tanh xor acospi asinpi atan2pi atanpi cospi exp2m1 log2
+    log2p1 one_minus_square sinpi tanpi""".split()  # noqa: SIM905
 )
 _REDUCTIONS = {"reduce_sum": "add", "reduce_prod": "mul"} | {
     f"reduce_{name}": name for name in ("max", "min", "and", "or")
