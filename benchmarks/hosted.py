@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxpen as jp
-from jaxpen.tracing import model_at
+from jaxpen.modelling.tracing import model_at
 
 _SIZES = [(6, 6, 4), (16, 20, 8), (32, 30, 20), (100, 0, 1)]
 

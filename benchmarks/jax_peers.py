@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpen.tracing import model_at
+from jaxpen.modelling.tracing import model_at
 
 
 def _flat(case):

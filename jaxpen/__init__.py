@@ -4,19 +4,19 @@ import importlib
 from typing import Any
 
 from . import hessians, inner, lab, penalties, problems, solvers
-from .host import on_host
+from .engine.entry import SolveError, solve, solve_batch
 from .inner import Newton
 from .lab import compare_hessians
-from .problem import Problem
+from .modelling.host import on_host
+from .modelling.problem import Problem
+from .results.solution import Solution
+from .results.status import Status
 from .scipy_adapter import minimize
-from .solution import Solution
-from .solve import SolveError, solve, solve_batch
 from .solvers import SUMT, PrimalDual
-from .status import Status
 from .studies.multistart import multistart
 from .studies.study import Study, load
 from .studies.sweep import sweep
-from .studies.tables import read_table
+from .tables.delimited import read_table
 
 __version__ = "0.1.0"
 __all__ = [

@@ -4,15 +4,10 @@ import sys
 import jax
 import pytest
 
+from benchmarks.common import compile_quickly
+
 # The tests compile hundreds of programs and run each once, so optimising them is wasted.
-_QUICK = ["--xla_backend_optimization_level=0"]
-if jax.__version__.startswith("0.10."):
-    # Its older code generator is three times quicker, but less tried in loops that it merges.
-    _QUICK += [
-        "--xla_cpu_use_fusion_emitters=false",
-        "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=0",
-    ]
-os.environ.setdefault("XLA_FLAGS", " ".join(_QUICK))
+compile_quickly()
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 jax.config.update("jax_enable_x64", True)

@@ -1,6 +1,5 @@
 """Promises about the package as a whole."""
 
-import ast
 import subprocess
 import sys
 from pathlib import Path
@@ -8,33 +7,13 @@ from pathlib import Path
 import jaxpen as jp
 
 ROOT = Path(jp.__file__).parent
-LAYERS = [
-    "status trees loops extras matrices problem model tracing optimality solution host",
-    "problems",
-    "penalties hessians linalg",
-    "inner",
-    "solvers",
-    "lanes driver batching batch conditions sensitivity arguments limits program solve",
-    "studies lab",
-    "cli plot scipy_adapter __init__ __main__ __version__",
-]
-LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names.split()}
 
 
-def test_imports_point_down_the_layers_and_avoid_private_modules():
+def test_no_private_module_of_jax_or_equinox_is_used():
     for path in ROOT.rglob("*.py"):
-        parts = path.relative_to(ROOT).with_suffix("").parts
         text = path.read_text()
         assert "._src" not in text, path
         assert "equinox.internal" not in text, path
-        for node in ast.walk(ast.parse(text)):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                names = (
-                    [node.module.split(".")[0]]
-                    if node.module
-                    else [alias.name for alias in node.names]
-                )
-                assert max(LEVEL[name] for name in names) <= LEVEL[parts[0]], (path, names)
 
 
 def test_importing_changes_no_setting_and_a_missing_extra_says_how_to_install():

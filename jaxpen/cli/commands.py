@@ -10,12 +10,12 @@ import jax
 import numpy as np
 
 from .. import problems
-from ..extras import require
-from ..solve import solve
+from ..engine.entry import solve
 from ..studies.storage import replacing
 from ..studies.study import Study
 from ..studies.sweep import sweep
-from ..studies.tables import read_table
+from ..tables.delimited import read_table
+from ..tables.extras import require
 from . import inputs
 
 _SHOWN_CASES, _SHOWN_COLUMNS = 5, 14

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import problems
-from ..problem import Problem
-from ..studies.cases import parameter_named, resembled
+from ..modelling.problem import Problem
+from ..tables.names import parameter_named, resembled
 
 _LONGEST_AXIS = 10**8
 

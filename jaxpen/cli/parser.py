@@ -1,9 +1,9 @@
 """The command line's arguments and help."""
 
 import argparse
+from importlib.metadata import version
 from typing import Any
 
-from .. import __version__
 from ..solvers import PRESETS
 
 _EXAMPLES = """\
@@ -26,7 +26,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         "jaxpen", description="Constrained nonlinear optimisation.", **shared
     )
-    parser.add_argument("--version", action="version", version=f"jaxpen {__version__}")
+    parser.add_argument("--version", action="version", version=f"jaxpen {version('jaxpen')}")
     commands = parser.add_subparsers(dest="command", required=True)
     commands.add_parser("problems", help="list the built-in problems")
     solve = commands.add_parser("solve", help="solve one problem", **shared)

@@ -4,9 +4,10 @@ from .base import AbstractMinimiser
 from .complex import Complex
 from .conjugate import ConjugateGradients
 from .lbfgs import LBFGS
-from .newton import Newton, NewtonCG
+from .newton import Newton
 from .optimiser import Optax
 from .powell import Powell
+from .truncated import NewtonCG
 
 __all__ = [
     "LBFGS",

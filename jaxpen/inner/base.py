@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from ..hessians import linearise
-from ..matrices import AbstractMatrix
-from ..model import Model, Point, Rows, Scalar, Vector, largest
+from ..linalg.matrices import AbstractMatrix
+from ..linalg.vectors import Rows, Scalar, Vector, largest
+from ..modelling.derivatives import linearise
+from ..modelling.model import Model, Point
 
 
 class Sample(NamedTuple):
@@ -99,6 +100,14 @@ class Position(NamedTuple):
     stiffness: Rows
     """`Slopes.stiffness` under the function before that change."""
     stationary: Bool[Array, ""]
+
+    def stiffest(self, slopes: Slopes) -> Rows:
+        """The penalty's curvature for a Newton step.
+
+        Just after a barrier's `r` is cut, its new curvature would overshoot the boundary by
+        the ratio of the cut. The old curvature lands on the new minimiser.
+        """
+        return jnp.maximum(slopes.stiffness, jnp.where(self.fresh, self.stiffness, 0))
 
 
 class Progress(NamedTuple):

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..loops import when, while_loop
-from ..model import Model, Scalar, Vector
+from ..linalg.vectors import Scalar, Vector
+from ..modelling.model import Model
+from ..native.loops import select, when, while_loop
 from ..penalties.base import Number
-from ..trees import select
 from .base import AbstractMinimiser, Position, Progress, Sample, StageFunction
 
 _HALVINGS = 12

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from ..model import Model, Vector, dot
+from ..linalg.vectors import Vector, dot
+from ..modelling.model import Model
 from .base import AbstractMinimiser, Position, Progress, StageFunction
 from .line_search import line_search
 
@@ -41,6 +42,6 @@ class ConjugateGradients(AbstractMinimiser):
         )
         direction = jnp.where(restart, -scaling * gradient, direction)
         found = line_search(function, point, gradient, direction, flatness=1e-4)
-        ended = ((found.step == 0) & restart) | function.is_flat(point, gradient)
+        ended = (found.stuck & restart) | function.is_flat(point, gradient)
         memory = _Memory(gradient, direction, jnp.where(restart, 1, memory.steps + 1))
         return Progress(found.sample, memory, ended, found.evaluations)

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..hessians import linearise, products
-from ..model import Model, Point, Rows, Scalar, Vector, dot
-from ..optimality import positive_or
+from ..linalg.vectors import Rows, Scalar, Vector, dot, positive_or
+from ..modelling.derivatives import linearise, products
+from ..modelling.model import Model, Point
 from .base import AbstractMinimiser, Position, Progress, StageFunction
 from .line_search import line_search
 
@@ -74,7 +74,7 @@ class LBFGS(AbstractMinimiser):
         direction = jnp.where(function.blocked(point.x, direction), 0, direction)
         direction = jnp.where(dot(g, direction) < 0, direction, -size * lengths**2 * g)
         found = line_search(function, point, gradient, direction, flatness=0.2)
-        ended = (found.step == 0) | function.is_flat(point, g)
+        ended = found.stuck | function.is_flat(point, g)
         return Progress(
             found.sample, _Memory(point.x, gradient, moves, changes), ended, found.evaluations
         )

@@ -6,12 +6,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from ..loops import while_loop
-from ..model import Point, Scalar, Vector, dot, largest
-from ..trees import select
+from ..linalg.vectors import Scalar, Vector, dot, largest
+from ..modelling.model import Point
+from ..native.loops import select, while_loop
 from .base import Sample, StageFunction
 
 _TRIALS = 40
+# The share of its predicted fall that a step must make.
+_ARMIJO = 1e-4
+# A step below this share of the direction, for a negligible fall, is no progress.
+_CRUMB = 1e-4
 # The furthest that one search goes, in the variables' own sizes.
 _REACH = 10.0
 
@@ -35,6 +39,9 @@ class Found(NamedTuple):
     sample: Sample
     step: Scalar
     """Zero if nothing lower was found."""
+    fall: Scalar
+    stuck: Bool[Array, ""]
+    """Whether the search got nowhere."""
     evaluations: Int[Array, ""]
 
 
@@ -73,7 +80,7 @@ def line_search(
         trial = _End(step, height, dot(jnp.where(sample.x == target, slopes, 0), direction))
         usable = jnp.isfinite(height + jnp.sum(slopes))
         lower = usable & (
-            height <= jnp.minimum(low.value, start.value + 1e-4 * step * start.slope) + noise
+            height <= jnp.minimum(low.value, start.value + _ARMIJO * step * start.slope) + noise
         )
         flat = lower & (jnp.abs(trial.slope) <= -flatness * start.slope)
         # A lower point is kept even past the minimum, in case the search runs out.
@@ -94,11 +101,11 @@ def line_search(
     )
     bracket = while_loop(lambda bracket: ~bracket.done, narrow, bracket)
     moved = largest(jnp.abs(bracket.best.x - point.x) / function.lengths)
-    # Against the edge of the admitted region, rounding always leaves a crumb to gain.
-    walled = jnp.isinf(bracket.high.value) & (bracket.low.slope < flatness * start.slope)
-    walled &= start.value - bracket.low.value <= noise
-    step = jnp.where((moved > 0) & ~(walled & (moved < model.eps**0.5)), moved / length, 0)
-    return Found(bracket.best, step, bracket.trials)
+    step, fall = jnp.where(moved > 0, moved / length, 0), start.value - function.value(bracket.best)
+    # Against a wall or a kink there is always a crumb to gain, with the slope as steep as ever.
+    steep = bracket.low.slope < flatness * start.slope
+    crumb = (step < _CRUMB) & (fall <= jnp.maximum(function.negligible(start.value), noise))
+    return Found(bracket.best, step, fall, (step == 0) | (crumb & steep), bracket.trials)
 
 
 def _between(low: _End, high: _End) -> Scalar:

@@ -6,25 +6,29 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ..hessians import AbstractHessian, Exact, dropped_curvature, products
+from ..hessians.models import AbstractHessian, Exact, dropped_curvature
 from ..linalg import (
     condense,
-    conjugate_gradients,
     factor_with_shift,
     pinned,
     precision_of,
     saddle_push,
 )
-from ..loops import when, while_loop
-from ..matrices import AbstractMatrix, Dense
-from ..model import Model, Point, Rows, Scalar, Vector, dot, largest
-from ..optimality import positive_or
-from ..trees import select
-from .base import AbstractMinimiser, Position, Progress, Slopes, StageFunction
-from .line_search import line_search
+from ..linalg.matrices import AbstractMatrix, Dense
+from ..linalg.vectors import Rows, Scalar, Vector, dot, largest
+from ..modelling.model import Model, Point
+from ..native.loops import select, when, while_loop
+from .base import AbstractMinimiser, Position, Progress, Sample, Slopes, StageFunction
+from .line_search import Found, line_search
 
+# At a weakly active constraint the curvature is one-sided, and escapes may lead back.
 _ESCAPES = 5
-_PROBES = 50
+# A search that takes less than this share of a step off a saddle has been misled by the slope.
+_TIMID = 0.1
+# A direction is wild if it is over this many variable sizes long, and the search takes less
+# than this share of it. That means a nearly singular matrix, which damping mends.
+_LONG, _WILD = 1e-3, 0.02
+_LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e4
 
 
 class _Memory(NamedTuple):
@@ -35,10 +39,11 @@ class _Memory(NamedTuple):
     escapes: Array
 
 
-def _stiffness(at: Position, slopes: Slopes) -> Rows:
-    # Just after a barrier's `r` is cut, its new curvature would overshoot the boundary by
-    # the ratio of the cut. The old curvature lands on the new minimiser.
-    return jnp.maximum(slopes.stiffness, jnp.where(at.fresh, at.stiffness, 0))
+class _Direction(NamedTuple):
+    move: Vector
+    shift: Scalar
+    saddle: Bool[Array, ""]
+    """Whether `move` was pushed off a saddle."""
 
 
 class Newton(AbstractMinimiser):
@@ -78,11 +83,35 @@ class Newton(AbstractMinimiser):
         )
 
     def step(self, function: StageFunction, at: Position, memory: _Memory) -> Progress:
-        model, point, limits = function.model, at.point, precision_of(function.model.dtype)
+        point, slopes = at.point, function.slopes(at.point)
+        gradient = function.gradient(point, slopes)
+
+        move, shift, saddle = self._direction(function, at, slopes, gradient, memory)
+        found = line_search(function, point, gradient, move, self.flatness)
+        leap = saddle & (found.step < _TIMID)
+        sample = when(leap, lambda: _leap(function, point.x + move, found), found.sample)
+        damping, retry = _damping(function, move, found, memory.damping)
+
+        gain = jnp.maximum(-dot(gradient, move), found.fall)
+        minimised = gain <= function.negligible(function.value(point))
+        ended = (minimised | (found.stuck & ~retry)) & ~saddle
+        escapes = memory.escapes + leap.astype(jnp.int32)
+        memory = _Memory(point.x, point.jacobian, shift, damping, escapes)
+        y = _multipliers_after(at, slopes, move)
+        return Progress(sample, memory, ended, found.evaluations, y, saddle)
+
+    def _direction(
+        self,
+        function: StageFunction,
+        at: Position,
+        slopes: Slopes,
+        gradient: Vector,
+        memory: _Memory,
+    ) -> _Direction:
+        """Newton's direction in the variables that no bound holds."""
+        point, flat = at.point, precision_of(function.model.dtype).flat
         assert at.hessian is not None
-        slopes = function.slopes(point)
-        gradient, stiffness = function.gradient(point, slopes), _stiffness(at, slopes)
-        matrix = condense(at.hessian, point.jacobian, stiffness)
+        matrix = condense(at.hessian, point.jacobian, at.stiffest(slopes))
         matrix += slopes.bend * jnp.outer(point.gradient, point.gradient)
         exact: Array | bool = self.hessian.has_constraint_curvature
         extra = jnp.zeros_like(gradient)
@@ -91,11 +120,10 @@ class Newton(AbstractMinimiser):
         slight = function.model.eps**0.25 * function.scale / function.lengths
         # Where the rows exert no force, every model is exact.
         exact |= jnp.all(point.jacobian.magnitudes().transpose_times(jnp.abs(slopes.y)) < slight)
-        # At a weakly active constraint the curvature is one-sided, and escapes may lead back.
         may_escape = exact & at.stationary & (memory.escapes < _ESCAPES)
         metric = function.scale / function.lengths**2
 
-        def solve(carry: tuple) -> tuple[Bool[Array, " n"], Vector, Scalar, Array]:
+        def solve(carry: tuple) -> tuple[Bool[Array, " n"], _Direction, Array]:
             held = carry[0]
             factor, shift = factor_with_shift(
                 matrix,
@@ -106,108 +134,39 @@ class Newton(AbstractMinimiser):
                 at.stationary,
                 jnp.isfinite(jnp.sum(gradient)),
             )
-            saddle = may_escape & (shift > limits.flat + memory.damping)
+            saddle = may_escape & (shift > flat + memory.damping)
             push = saddle_push(saddle, shift * metric * function.lengths)
             push = jnp.where(function.blocked(point.x, push), -push, push)
-            direction = jnp.where(held, 0, factor.solve(push - gradient))
+            move = jnp.where(held, 0, factor.solve(push - gradient))
             # A direction that a bound blocks is no Newton direction: hold it, and solve again.
-            blocked = function.blocked(point.x, direction) & ~held
-            return held | blocked, jnp.where(blocked, 0, direction), shift, jnp.any(blocked)
+            blocked = function.blocked(point.x, move) & ~held
+            direction = _Direction(jnp.where(blocked, 0, move), shift, saddle)
+            return held | blocked, direction, jnp.any(blocked)
 
         # A bound that barely presses may hide a saddle.
         pressing = jnp.where(may_escape & (jnp.abs(gradient) < slight), 0, -gradient)
-        start = function.blocked(point.x, pressing), gradient, memory.shift, jnp.array(True)
-        _, direction, shift, _ = while_loop(lambda carry: carry[3], solve, start)
-        found = line_search(function, point, gradient, direction, self.flatness)
-        saddle = may_escape & (shift > limits.flat + memory.damping)
-        leap = saddle & (found.step < 0.1)
-        sample = when(leap, lambda: function.sample(model.clip(point.x + direction)), found.sample)
-        found = found._replace(
-            sample=select(jnp.isfinite(function.value(sample)), sample, found.sample)
-        )
-
-        value = function.value(point)
-        fall = value - function.value(found.sample)
-        gain = jnp.maximum(-dot(gradient, direction), fall)
-        # A wild direction means a nearly singular matrix, which damping mends.
-        wild = (found.step < 0.02) & (largest(jnp.abs(direction) / function.lengths) > 1e-3)
-        damping = jnp.where(found.step > 0.5, 0.1 * memory.damping, memory.damping)
-        damping = jnp.where(wild, jnp.clip(10 * damping, 1e-4, 1e4), damping)
-        crawling = (found.step < 1e-4) & (fall <= function.negligible(value))
-        stuck = ((found.step == 0) | crawling) & ~(wild & (damping < 1e4))
-        ended = (stuck | (gain <= function.negligible(value))) & ~saddle
-        y = slopes.y - stiffness * point.jacobian.times(direction)
-        weight = slopes.weight + slopes.bend * dot(point.gradient, direction)
-        memory = _Memory(
-            point.x, point.jacobian, shift, damping, memory.escapes + leap.astype(jnp.int32)
-        )
-        return Progress(found.sample, memory, ended, found.evaluations, y / weight, saddle)
+        blank = _Direction(gradient, memory.shift, may_escape)
+        start = function.blocked(point.x, pressing), blank, jnp.array(True)
+        return while_loop(lambda carry: carry[2], solve, start)[1]
 
 
-class NewtonCG(AbstractMinimiser):
-    """Truncated Newton: conjugate gradients on Hessian products, with no matrix stored.
+def _leap(function: StageFunction, x: Vector, found: Found) -> Sample:
+    """The whole step off a saddle, if the function is defined there."""
+    sample = function.sample(function.model.clip(x))
+    return select(jnp.isfinite(function.value(sample)), sample, found.sample)
 
-    Args:
-        max_products: the most products that one direction may use.
-    """
 
-    max_products: int = eqx.field(default=2000, static=True)
+def _damping(
+    function: StageFunction, move: Vector, found: Found, damping: Scalar
+) -> tuple[Scalar, Bool[Array, ""]]:
+    """The next damping, and whether it has risen, so that another try may do better."""
+    wild = (found.step < _WILD) & (largest(jnp.abs(move) / function.lengths) > _LONG)
+    damping = jnp.where(found.step > 0.5, 0.1 * damping, damping)
+    damping = jnp.where(wild, jnp.clip(10 * damping, _LEAST_DAMPING, _MOST_DAMPING), damping)
+    return damping, wild & (damping < _MOST_DAMPING)
 
-    def is_second_order(self) -> bool:
-        return True
 
-    def stores_matrices(self) -> bool:
-        return False
-
-    def default_max_steps(self) -> int:
-        return 1000
-
-    def evaluate(
-        self, model: Model, x: Vector, y: Rows, weight: Scalar
-    ) -> tuple[Point, AbstractMatrix]:
-        return products(model, x, y, weight)
-
-    def init(self, model: Model, key: Array) -> None:
-        return None
-
-    def step(self, function: StageFunction, at: Position, memory: None) -> Progress:
-        point, hessian, slopes = at.point, at.hessian, function.slopes(at.point)
-        assert hessian is not None
-        gradient, stiffness = function.gradient(point, slopes), _stiffness(at, slopes)
-        free = ~function.blocked(point.x, -gradient)
-
-        def product(v: Vector) -> Vector:
-            through_rows = point.jacobian.transpose_times(stiffness * point.jacobian.times(v))
-            return (
-                hessian.times(v)
-                + through_rows
-                + slopes.bend * dot(point.gradient, v) * point.gradient
-            )
-
-        scaling = jnp.where(free, function.lengths**2 / function.scale, 0)
-        direction, downhill = conjugate_gradients(
-            product, -gradient, scaling, 1e-3, self.max_products
-        )
-        # At a stationary point, an irregular right side gives negative curvature a chance to show.
-        push = saddle_push(at.stationary, function.scale / function.lengths)
-        downhill = when(
-            at.stationary,
-            lambda: conjugate_gradients(product, push, scaling, 1e-3, _PROBES)[1],
-            downhill,
-        )
-        length = positive_or(largest(jnp.abs(downhill) / function.lengths), 1)
-        downhill = jnp.where(dot(gradient, downhill) > 0, -0.1, 0.1) * downhill / length
-        # The part solved so far may be tiny beside what negative curvature offers.
-        direction += jnp.where(at.stationary, 0, downhill)
-        direction = jnp.where(function.blocked(point.x, direction), 0, direction)
-        direction = jnp.where(dot(gradient, direction) < 0, direction, -scaling * gradient)
-        saddle = at.stationary & (
-            dot(downhill, product(downhill)) < -precision_of(point.x.dtype).flat * function.scale
-        )
-        direction = jnp.where(saddle, downhill, direction)
-        found = line_search(function, point, gradient, direction, flatness=0.5)
-        saddle &= found.step > 1e-3
-        ended = (found.step == 0) | (
-            -dot(gradient, direction) <= function.negligible(function.value(point))
-        )
-        return Progress(found.sample, None, ended & ~saddle, found.evaluations, saddle=saddle)
+def _multipliers_after(at: Position, slopes: Slopes, move: Vector) -> Rows:
+    """The multipliers that the whole step would reach, which keep more digits than the slopes."""
+    y = slopes.y - at.stiffest(slopes) * at.point.jacobian.times(move)
+    return y / (slopes.weight + slopes.bend * dot(at.point.gradient, move))

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from ..loops import while_loop
-from ..model import Model, Scalar, Vector
-from ..trees import select
+from ..linalg.vectors import Scalar, Vector
+from ..modelling.model import Model
+from ..native.loops import select, while_loop
 from .base import AbstractMinimiser, Position, Progress, Sample, StageFunction
 
 _HALVINGS = 30

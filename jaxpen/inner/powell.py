@@ -5,10 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..loops import while_loop
-from ..model import Model, Scalar, Vector, largest
-from ..optimality import positive_or
-from ..trees import select
+from ..linalg.vectors import Scalar, Vector, largest, positive_or
+from ..modelling.model import Model
+from ..native.loops import select, while_loop
 from .base import AbstractMinimiser, Position, Progress, Sample, StageFunction
 
 _GOLDEN = (1 + 5**0.5) / 2

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..loops import while_loop
-from ..matrices import AbstractMatrix, AbstractStoredMatrix
+from ..native.loops import while_loop
 from .dense import Square, Vector, jaxpen_factorise, jaxpen_substitute
+from .matrices import AbstractMatrix, AbstractStoredMatrix
 
 
 class Precision(NamedTuple):

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 
-from ..loops import while_loop
-from ..model import Vector, dot
+from ..native.loops import while_loop
+from .vectors import Vector, dot
 
 
 def conjugate_gradients(

@@ -53,6 +53,10 @@ class AbstractPenalty(eqx.Module):
         """The penalty with whatever depends on all the constraints fixed at `c`."""
         return self
 
+    def rows_to_fit(self, now: Array, earlier: Array) -> Array:
+        """What `fitted` gets at the rows `now`, if it got `earlier` at the last iteration."""
+        return now
+
     def admits(self, c: Array) -> Array:
         """Where a search may go."""
         return c > 0 if self.needs_interior() else jnp.ones_like(c, bool)

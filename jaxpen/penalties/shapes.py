@@ -57,3 +57,8 @@ SHAPE_RULES: dict[str, ShapeRule] = {
     rule.__name__: rule
     for rule in (safeguarded, zero_error, zero_sum, minimax, smallest, positive_definite)
 }
+
+
+RATCHETED = (safeguarded,)
+"""Rules that see each row's lowest value in the stage. Following the rows both ways can send
+the iterates round a cycle."""

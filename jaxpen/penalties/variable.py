@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from .base import Number
 from .extended import AbstractExtended
-from .shapes import SHAPE_RULES, worst
+from .shapes import RATCHETED, SHAPE_RULES, ShapeRule, worst
 
 
 class _Shape:
@@ -35,12 +35,19 @@ class AbstractVariable(AbstractExtended, _Shape):
     def tail(self, t: Array) -> Array:
         return ((self.shape * t + self.order / 2) * t - 1) * t
 
-    def fitted(self, c: Array) -> Self:
+    def _rule(self) -> ShapeRule | None:
         rule = SHAPE_RULES[self.shape] if isinstance(self.shape, str) else self.shape
-        if not callable(rule):
+        return rule if callable(rule) else None
+
+    def fitted(self, c: Array) -> Self:
+        rule = self._rule()
+        if rule is None:
             return self
         fixed: dict[str, Any] = {"shape": rule(jax.lax.stop_gradient(self.depth(c)), self.order)}
         return dataclasses.replace(self, **fixed)
+
+    def rows_to_fit(self, now: Array, earlier: Array) -> Array:
+        return jnp.minimum(now, earlier) if self._rule() in RATCHETED else now
 
     def error_term(self, c: Array) -> Array:
         """`c0**p * phi'(c)`: Prasad's delta-epsilon, which multiplies the dropped Hessian."""

@@ -1,6 +1,6 @@
 """Pictures, with Matplotlib. Each function draws on `ax`, or on new axes, and returns them."""
 
-from ..extras import require
+from ..tables.extras import require
 
 require("matplotlib")
 

@@ -9,11 +9,11 @@ from jaxtyping import PyTree
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from ..problem import Problem
-from ..solution import History, Solution
-from ..studies.comparison import HessianComparison
-from ..tracing import model_at
-from ..trees import named_entries
+from ..lab.comparison import HessianComparison
+from ..modelling.problem import Problem
+from ..modelling.tracing import model_at
+from ..modelling.trees import named_entries
+from ..results.solution import History, Solution
 from .style import COLOURS, curves, labelled
 
 

@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
+from ..modelling.trees import named_entries
 from ..studies.study import Study
-from ..trees import named_entries
 from .style import COLOURS, curves, labelled
 
 _MOST_LINES = 6

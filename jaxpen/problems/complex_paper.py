@@ -5,7 +5,7 @@ from math import sqrt
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..problem import Problem
+from ..modelling.problem import Problem
 from .reference import Reference, stated
 
 _SOURCE = "Mazeed, Sunaga and Kondo (1987)"

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-from ..problem import Problem
+from ..modelling.problem import Problem
 
 Numbers = list[float]
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..problem import Problem
+from ..modelling.problem import Problem
 from .reference import Reference
 
 Args = dict[str, Array]

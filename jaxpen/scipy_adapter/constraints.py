@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..problem import Function
+from ..modelling.problem import Function
 from .functions import as_vector_function
 
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..host import on_host
-from ..problem import Function
+from ..modelling.host import on_host
+from ..modelling.problem import Function
 
 Numeric = Callable[[np.ndarray], np.ndarray]
 _EPS = float(np.finfo(float).eps)

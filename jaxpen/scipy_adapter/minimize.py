@@ -8,11 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..problem import Problem
-from ..solution import Solution
-from ..solve import solve
+from ..engine.entry import solve
+from ..modelling.problem import Problem
+from ..results.solution import Solution
+from ..results.status import Status
 from ..solvers.presets import resolve
-from ..status import Status
 from .constraints import read_bounds, read_constraints
 from .functions import as_vector_function
 

@@ -2,14 +2,14 @@
 
 from . import stops
 from .base import AbstractSolver
-from .constrained_complex import ConstrainedComplex
-from .exact import ExactPenalty
-from .morrison import Morrison
-from .multipliers import AugmentedLagrangian, ModifiedBarrier
 from .presets import PRESETS
 from .primal_dual import PrimalDual
-from .schedule import Balanced, Cancelling, Schedule
-from .sumt import SUMT
+from .sequential.constrained_complex import ConstrainedComplex
+from .sequential.exact import ExactPenalty
+from .sequential.morrison import Morrison
+from .sequential.multipliers import AugmentedLagrangian, ModifiedBarrier
+from .sequential.schedule import Balanced, Cancelling, Schedule
+from .sequential.sumt import SUMT
 
 __all__ = [
     "PRESETS",

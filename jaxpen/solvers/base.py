@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, UInt32
 
-from ..model import Duals, Form, Model, Rows, Scalar, Vector
-from ..optimality import KKT
-from ..status import RUNNING, Status
+from ..linalg.vectors import Rows, Scalar, Vector, positive_or
+from ..modelling.model import Duals, Form, Model
+from ..results.optimality import KKT
+from ..results.status import RUNNING, Status
 
 
 class Start(NamedTuple):
@@ -61,6 +62,13 @@ class Report(NamedTuple):
             evaluations=count,
             parameter=unknown,
         )
+
+
+def inside_bounds(model: Model, x: Vector, share: Scalar | float) -> Vector:
+    """The nearest point that is this share of each variable's size inside the box."""
+    x = model.clip(x)
+    push = share * jnp.minimum(positive_or(jnp.abs(x), 1), model.upper - model.lower)
+    return model.clip(jnp.clip(x, model.lower + push, model.upper - push))
 
 
 def verdict(*cases: tuple[Any, Status]) -> Int[Array, ""]:

@@ -3,16 +3,16 @@
 import difflib
 
 from .. import penalties
-from ..hessians import Prasad
+from ..hessians.models import Prasad
 from ..inner import Newton, NewtonCG, Powell
 from .base import AbstractSolver
-from .constrained_complex import ConstrainedComplex
-from .exact import ExactPenalty
-from .morrison import Morrison
-from .multipliers import AugmentedLagrangian, ModifiedBarrier
 from .primal_dual import PrimalDual
+from .sequential.constrained_complex import ConstrainedComplex
+from .sequential.exact import ExactPenalty
+from .sequential.morrison import Morrison
+from .sequential.multipliers import AugmentedLagrangian, ModifiedBarrier
+from .sequential.sumt import SUMT
 from .stops import PenaltyGap
-from .sumt import SUMT
 
 PRESETS: dict[str, AbstractSolver] = {
     "primal_dual": PrimalDual(),

@@ -1,7 +1,6 @@
 """The cases of a sweep: a grid or a table of values for some entries of `args`."""
 
 import dataclasses
-import difflib
 import math
 import warnings
 from collections.abc import Iterable, Mapping
@@ -9,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .decimals import readings
+from ..tables.decimals import readings
+from ..tables.names import parameter_named, resembled
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,36 +40,6 @@ class Cases:
             name: values[row]
             for (name, values), row in zip(self.parameters.items(), rows, strict=True)
         }
-
-
-def plain(name: Any) -> str:
-    """A name without its letter case and stray spaces."""
-    return "_".join(str(name).casefold().split())
-
-
-def parameter_named(column: Any, names: Iterable[str]) -> str | None:
-    """The one parameter that `column` names, allowing for case and spaces."""
-    names = list(names)
-    for same in (lambda a: str(a).strip(), plain):
-        matches = [name for name in names if same(name) == same(column)]
-        if len(matches) == 1:
-            return matches[0]
-    return None
-
-
-def resembled(column: Any, names: Iterable[str]) -> str | None:
-    """The parameter that `column` may be a misspelling of."""
-    word = plain(column)
-    for name in names:
-        other = plain(name)
-        decorated = word.startswith(other) and not word[len(other) : len(other) + 1].isalpha()
-        if (
-            decorated
-            or sorted(word) == sorted(other)
-            or difflib.SequenceMatcher(None, word, other).ratio() >= 0.65
-        ):
-            return name
-    return None
 
 
 def _as_numbers(values: np.ndarray) -> np.ndarray | None:

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ..problem import Problem
-from ..tracing import model_at
+from ..modelling.problem import Problem
+from ..modelling.tracing import model_at
 from . import storage
 
 _PROBES = 24

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..problem import Problem
-from ..solution import Solution
-from ..solve import solve_batch
-from ..tracing import flat_bounds
-from ..trees import Layout, argument_arrays, flatten, start_arrays, working_dtype
+from ..engine.entry import solve_batch
+from ..modelling.problem import Problem
+from ..modelling.tracing import flat_bounds
+from ..modelling.trees import Layout, argument_arrays, flatten, start_arrays, working_dtype
+from ..results.solution import Solution
 
 
 class Multistart(NamedTuple):

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..extras import require
-from ..optimality import KKT
-from ..solution import Multipliers, Solution, Stats
-from ..status import Status
-from ..trees import named_entries
+from ..modelling.trees import named_entries
+from ..results.optimality import KKT
+from ..results.solution import Multipliers, Solution, Stats
+from ..results.status import Status
+from ..tables.extras import require
 from . import storage
 from .cases import Cases
 

@@ -12,14 +12,16 @@ import numpy as np
 from jaxtyping import Array, PyTree
 from tqdm import tqdm
 
-from .. import arguments
-from ..limits import host_memory
-from ..problem import Problem
-from ..solution import Solution
-from ..solve import solve_batch
+from ..engine import arguments
+from ..engine.entry import solve_batch
+from ..engine.limits import host_memory
+from ..modelling.problem import Problem
+from ..modelling.tracing import form_of
+from ..modelling.trees import working_dtype
+from ..results.points import blank_solution
+from ..results.solution import Solution
 from ..solvers import AbstractSolver
 from ..solvers.presets import resolve
-from ..trees import working_dtype
 from .cases import Cases, make_cases
 from .checkpoint import Checkpoint, describe, probe
 from .study import Study
@@ -98,8 +100,7 @@ def sweep(
         size = saved.block_size
 
     results = [
-        np.empty((cases.size, *leaf.shape[1:]), leaf.dtype)
-        for leaf in jax.tree.leaves(blocks.shapes)
+        np.empty((cases.size, *leaf.shape), leaf.dtype) for leaf in jax.tree.leaves(blocks.shapes)
     ]
     solution, slopes = jax.tree.unflatten(jax.tree.structure(blocks.shapes), results)
 
@@ -162,9 +163,9 @@ class _Blocks:
         self.moving = [
             name for name in self.real if sensitivities and cases.parameters[name].ndim == 1
         ]
-        self.shapes = jax.eval_shape(
-            lambda own: self._solve(own, None), self.columns(np.zeros(1, int))
-        )
+        blank = blank_solution(form_of(problem, x0, self._args_of(0)))
+        slopes = {"objective": blank.objective, "x": blank.x}
+        self.shapes = blank, dict.fromkeys(self.moving, slopes)
         self.case_bytes = sum(
             leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self.shapes)
         )
@@ -187,14 +188,13 @@ class _Blocks:
             for name, values in self.cases.take(chosen).items()
         }
 
+    def _args_of(self, number: int) -> dict:
+        columns = self.columns(np.array([number]))
+        return self.args | {name: values[0, ...] for name, values in columns.items()}
+
     def probes(self) -> np.ndarray:
-        found = []
-        for number in (0, self.cases.size // 2, self.cases.size - 1):
-            own = {
-                name: values[0, ...] for name, values in self.columns(np.array([number])).items()
-            }
-            found.append(probe(self.problem, self.x0, self.args | own))
-        return np.array(found)
+        numbers = 0, self.cases.size // 2, self.cases.size - 1
+        return np.array([probe(self.problem, self.x0, self._args_of(k)) for k in numbers])
 
     def _solve(self, own: dict, warm_start: Solution | None) -> tuple[Solution, dict]:
         def at(moved: dict) -> tuple[dict, Solution]:

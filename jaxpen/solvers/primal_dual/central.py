@@ -2,10 +2,12 @@
 
 import jax.numpy as jnp
 
-from ...model import Model, Scalar, largest
-from ...optimality import KKT
+from ...linalg.vectors import Scalar, largest
+from ...modelling.model import Model
+from ...results.optimality import KKT
 from .iterate import Local, Phase
-from .solver import PrimalDual, State
+from .solver import PrimalDual
+from .state import State
 
 
 class CentralPath(PrimalDual):

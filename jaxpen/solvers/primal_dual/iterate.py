@@ -5,9 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ...matrices import AbstractStoredMatrix
-from ...model import Model, Point, Rows, Scalar, Sides, Vector, largest
-from ...optimality import KKT, Sizes, Units
+from ...linalg.matrices import AbstractStoredMatrix
+from ...linalg.vectors import Rows, Scalar, Vector, largest
+from ...modelling.model import Duals, Model, Point, Sides
+from ...results.optimality import KKT, Sizes, Units, imbalance
 
 
 class Iterate(NamedTuple):
@@ -49,14 +50,26 @@ class Local(NamedTuple):
     point: Point
     """While restoring, its gradient is zero."""
     hessian: AbstractStoredMatrix
+    finite: Bool[Array, ""]
     has_slack: Bool[Array, " m"]
     residual: Rows
     """The rows less their slacks."""
     gaps: Sides
     lengths: Vector
     row_sizes: Rows
+    violation: Scalar
+    """The largest, on the phase's scale."""
     sizes: Sizes
     kkt: KKT
+
+    @property
+    def imbalance(self) -> Vector:
+        """The Lagrangian's gradient."""
+        return imbalance(self.point, Duals(self.iterate.y, self.iterate.z))
+
+    def relative(self, rows: Rows) -> Scalar:
+        """The largest entry, as a share of its row's size."""
+        return largest(jnp.abs(rows) * (1 / self.row_sizes))
 
 
 def barrier_gaps(model: Model, x: Vector) -> Sides:

@@ -3,10 +3,11 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ...matrices import AbstractStoredMatrix
-from ...model import Model, Point, Scalar, Vector, largest
-from ...optimality import find_units, positive_or, row_sizes
-from ...trees import select
+from ...linalg.matrices import AbstractStoredMatrix
+from ...linalg.vectors import Scalar, largest, positive_or
+from ...modelling.model import Model, Point
+from ...native.loops import select
+from ...results.optimality import find_units, row_sizes
 from .iterate import Iterate, Phase, barrier_gaps
 
 # Shares of a variable's or a row's size by which the start is moved inside.
@@ -16,13 +17,6 @@ SLACK_PUSH = 0.1
 FIRST_BARRIER = 0.1
 # How many times its starting value the violation may grow.
 CEILING = 100.0
-
-
-def inside_bounds(model: Model, x: Vector, warm: Bool[Array, ""] | bool) -> Vector:
-    x = model.clip(x)
-    room = jnp.minimum(positive_or(jnp.abs(x), 1), model.upper - model.lower)
-    push = jnp.where(warm, model.eps * room, PUSH * room)
-    return model.clip(jnp.clip(x, model.lower + push, model.upper - push))
 
 
 def begin_phase(

@@ -1,0 +1,156 @@
+"""The compiled program behind both entry points: trace, run, attach the derivative."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from ..linalg.vectors import Scalar
+from ..modelling.model import Parameters
+from ..modelling.problem import Problem
+from ..modelling.tracing import trace
+from ..modelling.trees import is_float
+from ..native.loops import in_shard_map, varying_like
+from ..results.solution import Solution
+from ..sensitivity import implicit
+from ..sensitivity.batching import Batch
+from ..sensitivity.conditions import Conditions
+from ..solvers.presets import resolve
+from ..solvers.primal_dual.central import CentralPath
+from . import arguments
+from .batch import run_batch
+from .driver import Case, Driver
+from .limits import check_memory
+
+
+class Options(eqx.Module):
+    """The settings of a solve. Arrays in it may change without recompiling."""
+
+    solver: Any
+    tol: Any
+    max_steps: Any
+    history: bool
+    verbose: bool
+    smoothing: Any
+
+    def resolved(self, dtype: np.dtype) -> "Options":
+        solver = resolve(self.solver)
+        tol = solver.default_tol(dtype) if self.tol is None else self.tol
+        max_steps = solver.default_max_steps() if self.max_steps is None else self.max_steps
+        arguments.check_limits(tol, max_steps, self.smoothing)
+
+        def number(value: Any) -> Any:
+            return np.asarray(value, dtype) if isinstance(value, int | float) else value
+
+        # The history's length is a shape, so with one the limit is fixed at compile time.
+        steps = int(max_steps) if self.history else np.int32(min(max_steps, 2**31 - 1))
+        return Options(
+            solver,
+            number(tol),
+            steps,
+            self.history,
+            self.verbose,
+            number(self.smoothing),
+        )
+
+
+@eqx.filter_jit
+def compiled_solve(
+    problem: Problem,
+    x0: PyTree,
+    args: PyTree,
+    warm_start: Solution | None,
+    key: Array,
+    options: Options,
+    mapping: tuple[tuple[int | None, ...] | None, int | None],
+    dtype: np.dtype,
+) -> Solution:
+    """`mapping` is the batch axis of each leaf of `(x0, args)` and the batch's size, or Nones."""
+    axes, size = mapping
+    leaves, structure = jax.tree.flatten((x0, args))
+    pairs = [
+        _batch_first(leaf, axis, dtype)
+        for leaf, axis in zip(leaves, axes or [None] * len(leaves), strict=True)
+    ]
+    (x0, args), one_lane, (x0_mapped, args_mapped) = (
+        jax.tree.unflatten(structure, part) for part in zip(*pairs, strict=True)
+    )
+    arrays, rest = eqx.partition(options, eqx.is_array)
+    options = eqx.combine(jax.lax.stop_gradient(arrays), rest)
+
+    # A GPU's default for float32 products keeps only three digits.
+    with jax.default_matmul_precision("highest"):
+        form, closed_over = trace(problem, one_lane[0], one_lane[1], dtype)
+        if in_shard_map():
+            # A trace fixes which inputs vary between devices, so make them all vary, and repeat it.
+            inputs = problem, x0, args, one_lane
+            problem, x0, args, one_lane = varying_like(
+                inputs, (inputs, closed_over, warm_start, key, options)
+            )
+            form, closed_over = trace(problem, one_lane[0], one_lane[1], dtype)
+        options.solver.check(form)
+        check_memory(form, options.solver)
+        arguments.check_warm_start(warm_start, form, size)
+        parameters = [*filter(eqx.is_array, jax.tree.leaves(args)), *closed_over]
+        mapped = (*jax.tree.leaves(args_mapped), *[False] * len(closed_over))
+        own_warm_start = warm_start is not None and jnp.ndim(warm_start.status) > 0
+
+        def run(driver: Driver, case: Case, own_x0: list[bool]) -> Solution:
+            case = jax.lax.stop_gradient(case)
+            if size is None:
+                return driver.run(case)
+            flags = (
+                *mapped,
+                *own_x0,
+                *[own_warm_start] * len(jax.tree.leaves(case.warm_start)),
+                False,
+            )
+            return run_batch(driver, Batch(case, flags, size))
+
+        tol = jnp.asarray(options.tol, dtype)
+        driver = Driver(
+            form, options.solver, tol, options.max_steps, options.history, options.verbose
+        )
+        solution = run(driver, Case(parameters, x0, warm_start, key), jax.tree.leaves(x0_mapped))
+        lanes = implicit.Lanes(Conditions(form, options.solver.stores_matrices()), mapped, size)
+        if options.smoothing is None:
+            return implicit.differentiable(lanes, parameters, solution)
+        if not options.solver.stores_matrices():
+            raise ValueError(
+                "`smoothing` needs a solver that stores matrices, such as the default."
+            )
+
+        def relax(parameters: Parameters, barrier: Scalar, x: PyTree) -> Solution:
+            solver = CentralPath(barrier=barrier)
+            central = Driver(
+                form,
+                solver,
+                jnp.asarray(solver.default_tol(dtype), dtype),
+                solver.default_max_steps(),
+            )
+            return run(
+                central,
+                Case(parameters, x, None, jnp.zeros(2, jnp.uint32)),
+                [True] * len(jax.tree.leaves(x)),
+            )
+
+        return implicit.smoothed(
+            lanes, parameters, solution, jnp.asarray(options.smoothing, dtype), relax
+        )
+
+
+def _batch_first(leaf: Any, axis: int | None, dtype: np.dtype) -> tuple[Any, Any, bool | None]:
+    """The leaf with its batch axis first, a stand-in for one lane of it, and whether it
+    is mapped.
+    """
+    if not eqx.is_array(leaf):
+        return leaf, leaf, None
+    if is_float(leaf) and leaf.weak_type:  # A Python float that went through `jit`.
+        leaf = leaf.astype(dtype)
+    if axis is None:
+        return leaf, leaf, False
+    leaf = jnp.moveaxis(leaf, axis, 0)
+    return leaf, leaf[0] if len(leaf) else jnp.zeros(leaf.shape[1:], leaf.dtype), True

@@ -1,0 +1,1 @@
+"""The user's problem, its flat form, and its derivatives."""

@@ -1,0 +1,1 @@
+"""Statuses, solutions, and the optimality test that every solver shares."""

@@ -1,0 +1,130 @@
+"""The result of a solve."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from ..modelling.trees import named_entries
+from .optimality import KKT
+from .status import Status
+
+
+class Multipliers(eqx.Module):
+    """`grad f = Jc^T ineq + Jh^T eq + lower - upper`, each shaped like its owner."""
+
+    ineq: PyTree
+    eq: PyTree
+    lower: PyTree
+    upper: PyTree
+
+
+class Stats(eqx.Module):
+    """The work done: accepted steps, stages, and points at which functions were evaluated."""
+
+    iterations: Int[Array, "*batch"]
+    stages: Int[Array, "*batch"]
+    evaluations: Int[Array, "*batch"]
+
+
+class History(eqx.Module):
+    """Row `k` describes the point after `k` iterations. Unused rows hold NaN, or stage 0."""
+
+    x: PyTree
+    objective: Float[Array, "*batch steps"]
+    kkt: KKT
+    parameter: Float[Array, "*batch steps"]
+    """The barrier or penalty parameter of the stage that produced the point."""
+    stage: Int[Array, "*batch steps"]
+    evaluations: Int[Array, "*batch steps"]
+
+
+class Solution(eqx.Module):
+    """What a solve found. In a batch, every leaf has the batch axis first."""
+
+    x: PyTree
+    objective: Float[Array, "*batch"]
+    ineq: PyTree
+    eq: PyTree
+    multipliers: Multipliers
+    status: Int[Array, "*batch"]
+    kkt: KKT
+    stats: Stats
+    history: History | None = None
+
+    @property
+    def success(self) -> Bool[Array, "*batch"]:
+        """Whether the point passed the optimality test."""
+        return self.status == int(Status.success)
+
+    @property
+    def message(self) -> str:
+        """What the status means and what to try; for a batch, a line per status."""
+        codes, counts = np.unique(np.asarray(self.status), return_counts=True)
+        if np.ndim(self.status) == 0:
+            conflicts = self.conflicts()
+            named = f" In conflict: {', '.join(conflicts)}." if conflicts else ""
+            return Status(codes[0]).message + named
+        return "\n".join(
+            f"{count} {Status(code).name}: {Status(code).message}"
+            for code, count in zip(codes, counts, strict=True)
+        )
+
+    def lane(self, index: Any) -> "Solution":
+        """One solution, or a slice, of a batch."""
+        return jax.tree.map(lambda leaf: leaf[index], self)
+
+    def conflicts(self) -> list[str]:
+        """For one infeasible solution, the constraints and bounds that cannot all hold."""
+        if np.ndim(self.status) != 0:
+            raise ValueError("`conflicts` describes one solution: use `.lane(i).conflicts()`.")
+        if self.status != Status.infeasible:
+            return []
+        # At the least violation, multiplier times violation is a row's share of it.
+        shares = {}
+        for kind in ("ineq", "eq"):
+            values = named_entries(getattr(self, kind), kind)
+            for name, y in named_entries(getattr(self.multipliers, kind), kind).items():
+                label = name if name not in shares else f"{name} (equality)"
+                shares[label] = -y * values[name] if y != 0 else 0.0
+        total = sum(share for share in shares.values() if share > 0)
+        names = [name for name, share in shares.items() if share > 1e-6 * total]
+        x = named_entries(self.x, "x")
+        for side in ("lower", "upper"):
+            for name, z in named_entries(getattr(self.multipliers, side), "x").items():
+                if z * max(abs(x[name]), 1) > 1e-3 * total:
+                    names.append(f"{side} bound of {name}")
+        return names
+
+    def __repr__(self) -> str:
+        leaves = [self.status, self.objective, *jax.tree.leaves(self.x)]
+        if not all(eqx.is_array(a) and not isinstance(a, jax.core.Tracer) for a in leaves):
+            return eqx.tree_pformat(self)
+        return _batch_report(self) if np.ndim(self.status) else _report(self)
+
+
+def _report(solution: Solution, shown: int = 12) -> str:
+    entries = [f"{k} = {v:.8g}" for k, v in named_entries(solution.x, "x").items()]
+    if len(entries) > shown:
+        entries[shown:] = [f"and {len(entries) - shown} more"]
+    kkt, stats = solution.kkt, solution.stats
+    return (
+        f"Solution: {Status(int(solution.status)).name}. {solution.message}\n"
+        f"  objective  {solution.objective:.10g}\n"
+        f"  variables  {', '.join(entries)}\n"
+        f"  residuals  stationarity {kkt.stationarity:.1e}, feasibility {kkt.feasibility:.1e}, "
+        f"complementarity {kkt.complementarity:.1e}\n"
+        f"  work       {stats.iterations} iterations, {stats.stages} stages, "
+        f"{stats.evaluations} evaluations"
+    )
+
+
+def _batch_report(solution: Solution) -> str:
+    solved = np.asarray(solution.objective)[np.asarray(solution.success)]
+    lines = [f"Solution: a batch of shape {np.shape(solution.status)}"]
+    lines += solution.message.splitlines()
+    if solved.size:
+        lines.append(f"objective from {solved.min():.8g} to {solved.max():.8g} where solved")
+    return "\n  ".join(lines)

@@ -1,0 +1,47 @@
+"""What the solver carries from one step to the next."""
+
+from typing import NamedTuple
+
+from jaxtyping import Array, Bool, Int
+
+from ...linalg.matrices import AbstractMatrix
+from ...linalg.vectors import Rows, Scalar
+from ..base import Report
+from .acceptance import Merit
+from .iterate import Iterate, Phase
+
+Flag = Bool[Array, ""]
+
+
+class Search(NamedTuple):
+    """A line search from the last accepted point."""
+
+    slack: Rows
+    change: Iterate
+    merit: Merit
+    room: Scalar
+    shift: Scalar
+    jacobian: AbstractMatrix | None
+    """Kept only to estimate the curvature that an approximate Hessian drops."""
+
+
+class State(NamedTuple):
+    report: Report
+    phase: Phase
+    search: Search
+    fraction: Scalar
+    """The share of `search.change` to try next."""
+    damping: Scalar
+    """The least shift of the Newton matrix."""
+    trouble: Int[Array, ""]
+    """A count of short or failed steps in a row."""
+    fresh: Flag
+    """Whether the next step begins a phase."""
+    forced: Flag
+    """Whether the next trial is accepted whatever its merit."""
+    warm: Flag | None
+
+    @property
+    def anchor(self) -> Iterate:
+        """The last accepted point."""
+        return Iterate(self.report.x, self.search.slack, *self.report.duals)

@@ -1,0 +1,92 @@
+"""Multipliers and curvature for methods that do not carry them as variables."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from ...inner.base import StageFunction
+from ...linalg import Factor, condense, pinned, precision_of
+from ...linalg.matrices import AbstractMatrix, Dense
+from ...linalg.vectors import Rows, Scalar, Vector, dot, largest, positive_or
+from ...modelling.model import Duals, Model, Point
+from ...results import optimality
+from ...results.optimality import KKT, Units
+
+
+def _nearness(model: Model) -> float:
+    """How close, in its own size, a derivative-free method comes to an active constraint."""
+    return 10 * model.eps**0.33
+
+
+def without_slopes(model: Model, x: Vector, objective: Scalar, rows: Rows) -> Point:
+    """A point whose derivatives are unknown."""
+    return Point(
+        x, objective, jnp.zeros_like(x), rows, Dense(jnp.zeros((model.m, model.n), model.dtype))
+    )
+
+
+def curvature(
+    model: Model,
+    units: Units,
+    point: Point,
+    hessian: AbstractMatrix | None,
+    weight: Scalar,
+    last_x: Vector,
+    last_gradient: Vector,
+    tol: Scalar,
+) -> Vector:
+    """The curvature term of the optimality test, from the Hessian or else the last step."""
+    reach = optimality.curvature_reach(model, units, point.x, tol)
+    if hessian is not None:
+        return hessian.magnitudes().times(reach) / positive_or(weight, 1)
+    move = largest(jnp.where(model.fixed, 0, jnp.abs(point.x - last_x) / reach))
+    # A long step says little about the curvature at its end.
+    return positive_or(jnp.abs(point.gradient - last_gradient) / (move * jnp.maximum(move, 1)), 0)
+
+
+def tested(
+    model: Model, units: Units, point: Point, y: Rows, curvature: Vector, tol: Scalar, exact: bool
+) -> tuple[Duals, KKT]:
+    """The optimality test, with multipliers on the bounds that `x` touches."""
+    y = jnp.where(model.present(point.rows) & jnp.isfinite(y), y, 0)
+    y = jnp.where(model.is_ineq, jnp.maximum(y, 0), y)
+    force = point.gradient - point.jacobian.transpose_times(y)
+    touching = model.gaps(point.x) <= (tol if exact else _nearness(model)) * units.lengths(point.x)
+    duals = Duals(y, jnp.where(touching, jnp.maximum(model.inward * force, 0), 0))
+    sizes = optimality.sizes_at(model, units, point, y, curvature, tol)
+    if not exact:  # Without derivatives, relative accuracy is all that can be had.
+        sizes = sizes._replace(rows=optimality.row_sizes(point, sizes.resolution))
+    return duals, optimality.measure(model, point, duals, sizes)
+
+
+def _fit(function: StageFunction, point: Point, y: Rows, stiffness: Rows, held: Array) -> Rows:
+    """The multipliers after a Gauss-Newton step, which cancels the stiff part of the gradient."""
+    model = function.model
+    matrix = condense(Dense(jnp.zeros((model.n, model.n), model.dtype)), point.jacobian, stiffness)
+    factor = Factor.of(matrix, pinned(held, function.scale / function.lengths**2))
+    move = factor.solve(point.jacobian.transpose_times(y) - point.gradient)
+    return y - stiffness * point.jacobian.times(move)
+
+
+def fitted(function: StageFunction, point: Point, y: Rows, stiffness: Rows) -> Rows:
+    held = function.blocked(point.x, point.jacobian.transpose_times(y) - point.gradient)
+    return _fit(function, point, y, stiffness, held)
+
+
+def fitted_to_active(function: StageFunction, point: Point) -> Rows:
+    """Least-squares multipliers for the constraints that are all but active."""
+    model, sizes = function.model, optimality.row_sizes(point, function.lengths)
+    active = ~model.is_ineq | (point.rows <= _nearness(model) * sizes)
+    held = jnp.any(model.gaps(point.x) <= _nearness(model) * function.lengths, 0)
+    stiffness = jnp.where(active, function.scale / (precision_of(model.dtype).delta * sizes**2), 0)
+    return _fit(function, point, jnp.zeros_like(stiffness), stiffness, held)
+
+
+def proves_infeasible(
+    model: Model, point: Point, y: Rows, lengths: Vector, units: Units
+) -> Bool[Array, ""]:
+    """Whether the violation, weighted by `y`, outweighs the objective and cannot be lowered."""
+    weighted = -dot(y, jnp.where(model.present(point.rows), point.rows, 0))
+    descent = point.jacobian.transpose_times(y)
+    below, above = model.gaps(point.x)
+    room = jnp.minimum(jnp.where(descent < 0, below, above), lengths)
+    return (weighted > 1e3 * units.objective) & (dot(jnp.abs(descent), room) < 1e-4 * weighted)

@@ -1,0 +1,160 @@
+"""What defines a sequential method: each stage's function, and how one follows another."""
+
+import abc
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, PyTree
+
+from ...inner.base import AbstractMinimiser, Sample, StageFunction
+from ...linalg.vectors import Rows, Scalar, Vector, largest
+from ...modelling.model import Form, Model
+from ...modelling.trees import flatten
+from ..base import AbstractSolver
+
+# A stage may raise the violation by this factor. A weak penalty on a falling objective would
+# otherwise let the iterates escape, so it must rise more slowly than the penalty tightens.
+_CEILING = 1.5
+
+
+class Scales(NamedTuple):
+    """What the objective is divided by, and the rows multiplied by, during one stage."""
+
+    objective: Scalar
+    rows: Rows
+    lengths: Vector
+    patience: Scalar
+    """Below 1 once the penalty rests, so that a stage then goes on to greater accuracy."""
+
+    def applied(self, model: Model, rows: Rows) -> Rows:
+        """The scaled rows, with 1 for those that are switched off."""
+        return jnp.where(model.present(rows), rows * self.rows, 1)
+
+
+class Outcome(NamedTuple):
+    """The end of a stage, or the start of the solve, in the next stage's scaled units."""
+
+    objective: Scalar
+    rows: Rows
+    y: Rows
+    """The multiplier estimates."""
+    scale: Scalar
+    """The objective's scale."""
+    conversion: Rows
+    """What turns `y` into the user's units."""
+    accurate: Bool[Array, ""]
+    """Whether feasibility and complementarity already pass, so that the penalty may rest."""
+    tol: Scalar
+
+
+def stage_tolerance(inner: AbstractMinimiser, chosen: Any) -> Any:
+    """The share of a stage's own error that may be left unminimised."""
+    # Without derivatives the last gain understates what is left.
+    return (0.1 if inner.uses_derivatives() else 1e-4) if chosen is None else chosen
+
+
+class _Parts:
+    """What a subclass defines, in the order and with the defaults that suit it."""
+
+    inner: AbstractMinimiser
+    scaling: bool
+    weights: PyTree
+
+
+class AbstractStages(AbstractSolver, _Parts):
+    """Subclasses say what a stage minimises, in scaled units, and how one follows another.
+
+    With `scaling`, the objective and each row are divided by how much they change over the
+    variables' own size, afresh at each stage. `weights` multiply the rows further.
+    """
+
+    @abc.abstractmethod
+    def first_stage(self, model: Model, start: Outcome, warm: Bool[Array, ""]) -> Any:
+        """A pytree of arrays, with a field `parameter` for reports."""
+
+    @abc.abstractmethod
+    def next_stage(self, model: Model, stage: Any, end: Outcome) -> Any: ...
+
+    @abc.abstractmethod
+    def terms(self, model: Model, stage: Any, rows: Rows) -> Rows:
+        """What each row adds to the stage's function."""
+
+    @abc.abstractmethod
+    def accuracy(self, stage: Any) -> Scalar:
+        """About how far the stage's minimiser is from the solution."""
+
+    @abc.abstractmethod
+    def negligible(self, stage: Any, value: Scalar, tol: Scalar) -> Scalar:
+        """A fall from `value` that is too small to keep the stage going."""
+
+    def outer(self, stage: Any, objective: Scalar) -> Scalar:
+        return objective
+
+    def admits(self, model: Model, stage: Any, rows: Rows) -> Bool[Array, ""]:
+        return jnp.array(True)
+
+    def refit(self, model: Model, stage: Any, rows: Rows) -> Any:
+        """The stage, adjusted before an iteration."""
+        return stage
+
+    def interrupts(self, model: Model, stage: Any, rows: Rows) -> Bool[Array, ""]:
+        """Whether the stage ends at `rows` though its function is not minimised."""
+        return jnp.array(False)
+
+    def stops(
+        self, model: Model, stage: Any, opening: Sample, end: Sample, scales: Scales
+    ) -> Array:
+        """Whether a stopping rule of the user's fires at the end of a stage."""
+        return jnp.array(False)
+
+    def uses_derivatives(self) -> bool:
+        return self.inner.uses_derivatives()
+
+    def stores_matrices(self) -> bool:
+        return self.inner.stores_matrices()
+
+    def default_max_steps(self) -> int:
+        return self.inner.default_max_steps()
+
+    def default_tol(self, dtype: np.dtype) -> float:
+        if dtype != np.float64:
+            return 2e-4
+        # A first-order minimiser would spend most of its time on the last digit of stationarity.
+        return 1e-6 if self.uses_derivatives() and not self.inner.is_second_order() else 1e-7
+
+    def check(self, form: Form) -> None:
+        given, rows = flatten(self.weights, form.dtype).size, form.ineq.size + form.eq.size
+        if self.weights is not None and given not in (1, rows):
+            raise ValueError(
+                f"`weights` has {given} entries for {rows} constraints. Give one for each "
+                "inequality, then one for each equality."
+            )
+
+    def function(
+        self, model: Model, stage: Any, scales: Scales, opening: Sample, tol: Scalar
+    ) -> StageFunction:
+        """The stage's function, in the user's units."""
+        scale = scales.objective
+        ceiling = jnp.maximum(_CEILING * largest(model.violation(opening.rows) * scales.rows), 1)
+
+        def scaled(rows: Rows) -> Rows:
+            return jnp.where(model.present(rows), rows, 1 / scales.rows) * scales.rows
+
+        def admits(rows: Rows) -> Bool[Array, ""]:
+            near = (largest(model.violation(rows) * scales.rows) <= ceiling) | (not self.scaling)
+            return near & self.admits(model, stage, scaled(rows))
+
+        return StageFunction(
+            model,
+            outer=lambda objective: scale * self.outer(stage, objective / scale),
+            terms=lambda rows: jnp.where(
+                model.present(rows), scale * self.terms(model, stage, scaled(rows)), 0
+            ),
+            admits=admits,
+            negligible=lambda value: (
+                scales.patience * scale * self.negligible(stage, value / scale, tol)
+            ),
+            scale=scale,
+            lengths=scales.lengths,
+        )

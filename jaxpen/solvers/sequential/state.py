@@ -1,0 +1,67 @@
+"""What a sequential method carries between steps, and what it knows during one."""
+
+from typing import Any, NamedTuple
+
+from jaxtyping import Array, Bool, Int
+
+from ...inner.base import Sample
+from ...linalg.matrices import AbstractMatrix
+from ...linalg.vectors import Rows, Scalar, Vector
+from ...modelling.model import Point
+from ...results.optimality import KKT, Units
+from ..base import Report
+from .stages import Scales
+
+Flag = Bool[Array, ""]
+
+
+class State(NamedTuple):
+    report: Report
+    sample: Sample
+    stage: Any
+    scales: Scales
+    units: Units
+    memory: Any
+    """The minimiser's."""
+    ended: Flag
+    """Whether the stage has ended, so that the next step begins another."""
+    opening: Sample
+    """Where the stage began."""
+    first_objective: Scalar
+    gradient: Vector
+    """The objective's gradient at `report.x`."""
+    idle: Int[Array, ""]
+    """Stages in a row that did not move the point."""
+    warm: Flag
+    began: Flag
+    """Whether `sample` is the first point of a later stage. The report lags it by a step."""
+    spent: Int[Array, ""]
+    """The evaluations that finding `sample` took."""
+
+    @property
+    def first(self) -> Flag:
+        return self.report.stages == 0
+
+    @property
+    def closing(self) -> Flag:
+        """Whether `sample` is the end of a stage."""
+        return self.ended & ~self.first
+
+
+class Local(NamedTuple):
+    """Everything evaluated at the point that the last iteration reached."""
+
+    point: Point
+    hessian: AbstractMatrix | None
+    y: Rows
+    """The multipliers that the penalty's slopes suggest."""
+    stiffness: Rows
+    units: Units
+    curvature: Vector
+    kkt: KKT
+    """The optimality test, with `y`."""
+    evaluations: Int[Array, ""]
+
+    @property
+    def sample(self) -> Sample:
+        return Sample(self.point.x, self.point.objective, self.point.rows)

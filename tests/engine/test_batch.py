@@ -1,0 +1,185 @@
+"""`solve_batch` gives the answers of `solve`, whichever way it runs."""
+
+import os
+import re
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import close, draws, flat
+
+import jaxpen as jp
+from jaxpen.native import KernelMachine, Program, TapeMachine
+
+HS71 = jp.problems.get("hs71")
+
+
+def batch(args, **options):
+    return jp.solve_batch(HS71.problem, HS71.x0, args, **options)
+
+
+def one(args):
+    return jp.solve(HS71.problem, HS71.x0, args)
+
+
+@pytest.mark.parametrize(
+    ("name", "count"),
+    [("hs71", 1), ("hs71", 50), ("hs71", 700), ("ten_bar_truss", 70), ("pendulum", 70)],
+)
+def test_it_agrees_with_vmap_and_with_a_loop(name, count):
+    case = jp.problems.get(name)
+    args = draws(case, count)
+    sol = jp.solve_batch(case.problem, case.x0, args)
+    mapped = jax.vmap(lambda a: jp.solve(case.problem, case.x0, a))(args)
+    assert sol.success.all()
+    close(flat((sol.x, sol.objective)), flat((mapped.x, mapped.objective)), 1e-6)
+    close(flat(sol.multipliers), flat(mapped.multipliers), 1e-4)
+    if name == "hs71":
+        assert np.mean(sol.stats.iterations == mapped.stats.iterations) > 0.99
+        for i in range(min(count, 20)):
+            close(sol.x[i], one({key: values[i] for key, values in args.items()}).x)
+
+
+def test_answers_match_ipopt():
+    casadi = pytest.importorskip("casadi")
+    x, p = casadi.SX.sym("x", 4), casadi.SX.sym("p", 2)
+    rows = casadi.vertcat(x[0] * x[1] * x[2] * x[3] - p[0], casadi.sumsqr(x) - p[1])
+    nlp = {"x": x, "p": p, "f": x[0] * x[3] * (x[0] + x[1] + x[2]) + x[2], "g": rows}
+    ipopt = casadi.nlpsol(
+        "s", "ipopt", nlp, {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes"}}
+    )
+    args = draws(HS71, 50)
+    sol = batch(args)
+    for i, values in enumerate(zip(*args.values(), strict=True)):
+        peer = ipopt(x0=HS71.x0, p=values, lbx=1, ubx=5, lbg=0, ubg=[np.inf, 0])
+        close(sol.x[i], peer["x"].full().ravel(), 1e-6)
+        close([sol.multipliers.ineq[i], sol.multipliers.eq[i]], -peer["lam_g"].full().ravel(), 1e-6)
+
+
+def test_other_axes_with_history_and_a_warm_start():
+    starts = np.random.default_rng(0).uniform(1, 5, (4, 6))
+    args = {"product": np.linspace(20, 30, 6), "sum_squares": 40.0}
+    in_axes = (1, {"product": 0, "sum_squares": None})
+    sol = jp.solve_batch(HS71.problem, starts, args, in_axes=in_axes, history=True, max_steps=40)
+    assert sol.success.all()
+    close(sol.history.objective[np.arange(6), sol.stats.iterations], sol.objective)
+    again = jp.solve_batch(HS71.problem, starts, args, in_axes=in_axes, warm_start=sol)
+    assert again.stats.iterations.max() <= 1
+    close(again.x, sol.x)
+
+
+def test_an_empty_batch():
+    assert batch(draws(HS71, 0)).x.shape == (0, 4)
+
+
+def test_a_batch_inside_vmap():
+    args = jax.tree.map(lambda values: values.reshape(2, 64), draws(HS71, 128))
+    close(
+        jax.vmap(batch)(args).x.reshape(-1, 4)[:50],
+        batch(jax.tree.map(lambda v: v.ravel()[:50], args)).x,
+    )
+
+
+@pytest.mark.parametrize("solver", ["lvpf", "complex"])
+def test_sequential_solvers_in_float32(solver):
+    problem = jp.Problem(lambda x, p: jnp.sum((x - p) ** 2), lambda x, p: 1 - jnp.sum(x))
+    p = np.linspace(1, 3, 70, dtype=np.float32)
+    sol = jp.solve_batch(problem, [0.0, 0.0], p, solver=solver)
+    assert sol.success.all()
+    assert sol.x.dtype == np.float32
+    close(sol.objective, 2 * (p - 0.5) ** 2, 2e-3)
+
+
+def test_new_values_compile_nothing(compilations):
+    batch(draws(HS71, 700))
+    compilations.clear()
+    batch(draws(HS71, 700, seed=1), max_steps=99)
+    assert not compilations
+
+
+def test_working_memory_does_not_grow():
+    def scratch(count):
+        shapes = dict.fromkeys(HS71.args, jax.ShapeDtypeStruct((count,), float))
+        return jax.jit(batch).lower(shapes).compile().memory_analysis().temp_size_in_bytes
+
+    assert scratch(1_000_000) <= 1.1 * scratch(10_000)
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_it_lowers_for_accelerators_without_callbacks(platform):
+    value = jax.jit(jax.value_and_grad(lambda args: jnp.sum(batch(args).objective)))
+    text = jax.export.export(value, platforms=[platform])(draws(HS71, 256)).mlir_module()
+    assert not re.search(r"custom_call @\w*callback", text)
+    assert "stablehlo.cholesky" in text or "potrf" in text
+
+
+def _varied(x):
+    """Exercises each kind of primitive that the expansion has a rule for."""
+    matrix = jnp.outer(x, x[::-1]) + jnp.diag(jnp.arange(4.0))
+    moved = jnp.pad(x, (1, 2))[::2].at[np.array([0, 0, 2])].add(x[:3]).at[1].set(-x[3])
+    total, running = jax.lax.scan(lambda c, v: (c * v - 1, -c), x[0], x, reverse=True)
+    halved = jax.lax.while_loop(
+        lambda v: v[0] > 0.1, lambda v: (v[0] / 2, v[1] + 1), (jnp.abs(x[0]), 0.0)
+    )
+    branch = jax.lax.cond(x[1] > 0, jnp.sin, lambda v: -v - x[2], -x[0])
+    parts = (
+        jnp.split(jnp.tanh(x) ** 3, [1]),
+        jnp.max(x.reshape(2, 2), 0),
+        jnp.prod(x),
+        x[np.array([3, 0])],
+        jnp.tile(jnp.log2(1 + x[:2] ** 2), 2),
+    )
+    return (
+        jnp.linalg.solve(matrix, x),
+        moved,
+        total,
+        running,
+        halved,
+        branch,
+        parts,
+        -x[0] * -x[1] + -x[2],
+    )
+
+
+@pytest.mark.parametrize(
+    "machine", [lambda p: KernelMachine(p, 8), lambda p: TapeMachine(p, 8, np.dtype(float))]
+)
+@pytest.mark.parametrize("function", [_varied, jax.jacfwd(_varied)])
+def test_scalar_machines_compute_what_vmap_does(machine, function):
+    x = np.random.default_rng(0).normal(size=(8, 4))
+    lanes = machine(
+        Program.of_function(lambda own: function(*own), [jax.ShapeDtypeStruct((4,), float)])
+    )
+    actual = jax.jit(lambda x: lanes.finish(lanes.load([x]), lanes.blank()))(x)
+    close(flat(actual), flat(jax.jit(jax.vmap(function))(x)), 1e-9)
+
+
+def test_kernels_are_right_when_xla_optimises():
+    """The other tests switch XLA's optimiser off."""
+    program = """
+import jax, numpy as np, jaxpen as jp
+jax.config.update("jax_enable_x64", True)
+case = jp.problems.get("hs71")
+sol = jp.solve_batch(case.problem, case.x0, {k: np.full(600, v) for k, v in case.args.items()})
+print(jp.native.kernels_work(), sol.success.all(), *np.unique(np.round(sol.objective, 6)))
+"""
+    environment = os.environ | {"XLA_FLAGS": ""}
+    result = subprocess.run(
+        [sys.executable, "-c", program], capture_output=True, text=True, env=environment
+    )
+    assert result.stdout.split() == ["True", "True", "17.014017"]
+
+
+def test_a_special_function_stays_out_of_the_kernels():
+    problem = jp.Problem(lambda x, p: p * jax.lax.lgamma(x), lower=0.5)
+    sol = jp.solve_batch(problem, 1.0, np.linspace(1, 2, 70))
+    close(sol.x, 1.4616321449683623)  # Where the gamma function is least.
+
+
+def test_a_primitive_with_no_scalar_form_still_runs():
+    problem = jp.Problem(lambda x, p: (x - jnp.sort(p)[1] - jnp.cumsum(p)[1]) ** 2)
+    p = np.random.default_rng(0).normal(size=(70, 3))
+    close(jp.solve_batch(problem, 0.0, p).x, np.median(p, 1) + p[:, :2].sum(1))
