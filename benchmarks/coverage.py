@@ -5,14 +5,14 @@
 It also draws the performance profile of the docs.
 """
 
-import itertools
-import sys
 import warnings
+import zlib
 
 import cutest
+import jax
 import numpy as np
-from common import PICTURES, cores, in_parallel, machine, print_table
-from hosted import Hosted, solve_hosted, solve_switched
+from common import PICTURES, in_parallel, machine, print_table
+from hosted import Hosted
 from hosted_peers import PEERS
 from scipy.optimize import lsq_linear
 
@@ -71,54 +71,54 @@ def judged(hosted, solver, x, claimed, iterations):
         "solver": solver,
         "solved": bool(solved),
         "false": bool(false),
+        "minimum": bool(claimed and not false),
         "iterations": iterations,
     }
 
 
+def _starts(hosted, count):
+    """The standard start, or `count` starts moved by up to a tenth of each variable's size."""
+    if not count:
+        return hosted.x0[None]
+    moves = np.random.default_rng(zlib.crc32(hosted.name.encode())).uniform(
+        -1, 1, (count, hosted.n)
+    )
+    return np.clip(hosted.x0 + 0.1 * moves * np.maximum(np.abs(hosted.x0), 1), *hosted.bounds)
+
+
+def _outcomes(hosted, solver, starts):
+    """For each start: the point, whether the solver claims success, and its iterations."""
+    if solver in PEERS:
+        return [PEERS[solver](hosted, x0) for x0 in starts]
+    if (solver == FLOAT32 and not hosted.name.startswith("HS")) or (
+        solver == "complex" and hosted.n_eq
+    ):
+        return []
+    if solver == FLOAT32:
+        solver, starts = None, starts.astype(np.float32)
+    sol = jp.solve_batch(hosted.problem, starts, in_axes=(0, None), solver=solver)
+    return list(
+        zip(np.asarray(sol.x), sol.success.tolist(), sol.stats.iterations.tolist(), strict=True)
+    )
+
+
 def _run(job):
-    names, solvers, limits = job
+    name, solvers, count = job
     warnings.simplefilter("ignore")
-    problems, results = [Hosted(name, np.float64) for name in names], []
-    for solver in solvers:
-        if solver in PEERS:
-            pairs = [(hosted, PEERS[solver](hosted)) for hosted in problems]
-        elif solver == FLOAT32:
-            pairs = [
-                (h, solve_hosted(Hosted(h.name, np.float32), None, None))
-                for h in problems
-                if h.name.startswith("HS")
-            ]
-        elif jp.solvers.PRESETS[solver].uses_derivatives():
-            pairs = [
-                (hosted, solve_hosted(hosted, solver, limits.get(solver))) for hosted in problems
-            ]
-        else:
-            takes = sorted(
-                (h for h in problems if solver != "complex" or not h.n_eq), key=lambda h: h.n
-            )
-            groups = [list(group) for _, group in itertools.groupby(takes, lambda h: h.n)]
-            pairs = [
-                pair
-                for group in groups
-                for pair in zip(
-                    group, solve_switched(group, solver, limits.get(solver)), strict=True
-                )
-            ]
-        results += [judged(hosted, solver, *outcome) for hosted, outcome in pairs]
-        print(f"{solver}: {score(results[-len(pairs) :])} in one worker", file=sys.stderr)
+    hosted = Hosted(name, np.float64)
+    results = [
+        judged(hosted, solver, *outcome)
+        for solver in solvers
+        for outcome in _outcomes(hosted, solver, _starts(hosted, count))
+    ]
+    jax.clear_caches() if zlib.crc32(name.encode()) % 16 == 0 else None
     return results
 
 
-def run(names, solvers, limits=None):
-    """A result for each problem and solver. `limits` overrides some solvers' `max_steps`."""
-    count = len(cores())
-    return [
-        result
-        for part in in_parallel(
-            _run, [(names[i::count], solvers, limits or {}) for i in range(count)]
-        )
-        for result in part
-    ]
+def run(names, solvers, starts=0):
+    """A result for each problem, solver and perturbed start."""
+    parts = in_parallel(_run, [(name, solvers, starts) for name in names])
+    return [result for part in parts for result in part]
 
 
 def score(results):

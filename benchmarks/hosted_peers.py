@@ -27,7 +27,7 @@ class _Numeric(ca.Callback):
         return self._function(*(np.ravel(value.full()) for value in inputs))
 
 
-def ipopt(hosted):
+def ipopt(hosted, x0):
     n, m, at = hosted.n, hosted.n_ineq + hosted.n_eq, hosted.derivative
     values = _Numeric(lambda x: [at(0, x)], [(n, 1)], [(m + 1, 1)])
     slopes = _Numeric(lambda x: [at(1, x)], [(n, 1)], [(m + 1, n)])
@@ -51,11 +51,11 @@ def ipopt(hosted):
     }
     solver = ca.nlpsol("solver", "ipopt", {"x": x, "f": f, "g": g}, options | quiet)
     limits = np.r_[np.full(hosted.n_ineq, np.inf), np.zeros(hosted.n_eq)]
-    result = solver(x0=hosted.x0, lbx=hosted.bounds[0], ubx=hosted.bounds[1], lbg=0, ubg=limits)
+    result = solver(x0=x0, lbx=hosted.bounds[0], ubx=hosted.bounds[1], lbg=0, ubg=limits)
     return np.ravel(result["x"].full()), solver.stats()["success"], solver.stats()["iter_count"]
 
 
-def slsqp(hosted):
+def slsqp(hosted, x0):
     def part(order, rows):
         return lambda x: hosted.derivative(order, x)[rows].copy()
 
@@ -65,7 +65,7 @@ def slsqp(hosted):
     ]
     result = optimize.minimize(
         part(0, 0),
-        hosted.x0,
+        x0,
         jac=part(1, 0),
         method="SLSQP",
         bounds=optimize.Bounds(*hosted.bounds),

@@ -257,10 +257,8 @@ def presets():
     import coverage
     import cutest
 
-    # Runs that get nowhere would otherwise take most of the time.
-    limits = {name: 150 for name, solver in solvers.PRESETS.items() if solver.uses_derivatives()}
     names = [name for name in cutest.CATALOGUE if name.startswith("HS")]
-    results = coverage.run(names, list(solvers.PRESETS), limits)
+    results = coverage.run(names, list(solvers.PRESETS))
     rows = [
         [name, *np.take(coverage.summary(results, name), [0, 2, 3])] for name in solvers.PRESETS
     ]

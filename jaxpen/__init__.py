@@ -4,6 +4,7 @@ import importlib
 from typing import Any
 
 from . import hessians, inner, lab, penalties, problems, solvers
+from .engine.backends import explain
 from .engine.entry import SolveError, solve, solve_batch
 from .inner import Newton
 from .lab import compare_hessians
@@ -29,6 +30,7 @@ __all__ = [
     "Status",
     "Study",
     "compare_hessians",
+    "explain",
     "hessians",
     "inner",
     "lab",

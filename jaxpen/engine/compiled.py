@@ -1,5 +1,6 @@
 """The compiled program behind both entry points: trace, run, attach the derivative."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -13,15 +14,15 @@ from ..modelling.model import Parameters
 from ..modelling.problem import Problem
 from ..modelling.tracing import trace
 from ..modelling.trees import is_float
+from ..native import over_lanes
 from ..native.loops import in_shard_map, varying_like
 from ..results.solution import Solution
 from ..sensitivity import implicit
-from ..sensitivity.batching import Batch
-from ..sensitivity.conditions import Conditions
+from ..sensitivity.implicit import Found
 from ..solvers.presets import resolve
 from ..solvers.primal_dual.central import CentralPath
 from . import arguments
-from .batch import run_batch
+from .backends import check_backend, policy_for
 from .driver import Case, Driver
 from .limits import check_memory
 
@@ -35,25 +36,27 @@ class Options(eqx.Module):
     history: bool
     verbose: bool
     smoothing: Any
+    diagnose: bool
+    backend: Any
 
     def resolved(self, dtype: np.dtype) -> "Options":
         solver = resolve(self.solver)
         tol = solver.default_tol(dtype) if self.tol is None else self.tol
         max_steps = solver.default_max_steps() if self.max_steps is None else self.max_steps
         arguments.check_limits(tol, max_steps, self.smoothing)
+        check_backend(self.backend)
+        if self.smoothing is not None and not solver.stores_matrices():
+            raise ValueError(
+                "`smoothing` needs a solver that stores matrices, such as the default."
+            )
 
         def number(value: Any) -> Any:
             return np.asarray(value, dtype) if isinstance(value, int | float) else value
 
         # The history's length is a shape, so with one the limit is fixed at compile time.
         steps = int(max_steps) if self.history else np.int32(min(max_steps, 2**31 - 1))
-        return Options(
-            solver,
-            number(tol),
-            steps,
-            self.history,
-            self.verbose,
-            number(self.smoothing),
+        return dataclasses.replace(
+            self, solver=solver, tol=number(tol), max_steps=steps, smoothing=number(self.smoothing)
         )
 
 
@@ -98,48 +101,38 @@ def compiled_solve(
         mapped = (*jax.tree.leaves(args_mapped), *[False] * len(closed_over))
         own_warm_start = warm_start is not None and jnp.ndim(warm_start.status) > 0
 
-        def run(driver: Driver, case: Case, own_x0: list[bool]) -> Solution:
-            case = jax.lax.stop_gradient(case)
-            if size is None:
-                return driver.run(case)
-            flags = (
-                *mapped,
-                *own_x0,
-                *[own_warm_start] * len(jax.tree.leaves(case.warm_start)),
-                False,
-            )
-            return run_batch(driver, Batch(case, flags, size))
+        policy = policy_for(options.backend, form, options.solver)
+
+        def run(driver: Driver, case: Case, own_x0: list[bool]) -> Found:
+            of_warm_start = [own_warm_start] * len(jax.tree.leaves(case.warm_start))
+            flags, case = [*mapped, *own_x0, *of_warm_start, False], jax.lax.stop_gradient(case)
+            found, history = over_lanes("solve", driver.machine(), case, flags, size, policy)
+            return found._replace(solution=dataclasses.replace(found.solution, history=history))
 
         tol = jnp.asarray(options.tol, dtype)
         driver = Driver(
             form, options.solver, tol, options.max_steps, options.history, options.verbose
         )
-        solution = run(driver, Case(parameters, x0, warm_start, key), jax.tree.leaves(x0_mapped))
-        lanes = implicit.Lanes(Conditions(form, options.solver.stores_matrices()), mapped, size)
-        if options.smoothing is None:
-            return implicit.differentiable(lanes, parameters, solution)
-        if not options.solver.stores_matrices():
-            raise ValueError(
-                "`smoothing` needs a solver that stores matrices, such as the default."
-            )
+        found = run(driver, Case(parameters, x0, warm_start, key), jax.tree.leaves(x0_mapped))
+    lanes = implicit.Lanes(form, options.solver.stores_matrices(), mapped, size, policy)
 
-        def relax(parameters: Parameters, barrier: Scalar, x: PyTree) -> Solution:
-            solver = CentralPath(barrier=barrier)
-            central = Driver(
-                form,
-                solver,
-                jnp.asarray(solver.default_tol(dtype), dtype),
-                solver.default_max_steps(),
-            )
-            return run(
-                central,
-                Case(parameters, x, None, jnp.zeros(2, jnp.uint32)),
-                [True] * len(jax.tree.leaves(x)),
-            )
-
-        return implicit.smoothed(
-            lanes, parameters, solution, jnp.asarray(options.smoothing, dtype), relax
+    def relax(parameters: Parameters, barrier: Scalar, x: PyTree) -> Found:
+        solver = CentralPath(barrier=barrier)
+        tol = jnp.asarray(solver.default_tol(dtype), dtype)
+        central, case = (
+            Driver(form, solver, tol, solver.default_max_steps()),
+            Case(parameters, x, None, jnp.zeros(2, jnp.uint32)),
         )
+        with jax.default_matmul_precision("highest"):
+            return run(central, case, [True] * len(jax.tree.leaves(x)))
+
+    if options.smoothing is None:
+        solution = implicit.differentiable(lanes, parameters, found)
+    else:
+        barrier = jnp.asarray(options.smoothing, dtype)
+        solution = implicit.smoothed(lanes, parameters, found.solution, barrier, relax)
+    diagnosis = implicit.diagnose(lanes, parameters, found) if options.diagnose else None
+    return dataclasses.replace(solution, diagnosis=diagnosis)
 
 
 def _batch_first(leaf: Any, axis: int | None, dtype: np.dtype) -> tuple[Any, Any, bool | None]:

@@ -10,10 +10,12 @@ from jaxtyping import Array, Bool, Int, PyTree
 from ..linalg.vectors import Scalar
 from ..modelling.model import Form, Model, Parameters
 from ..modelling.trees import flatten
-from ..native.loops import varying_like, when, while_loop
+from ..native import Machine
+from ..native.loops import varying_like, when
 from ..results.points import flat_point, restore_point
 from ..results.solution import History, Solution, Stats
 from ..results.status import RUNNING, Status
+from ..sensitivity.implicit import Found
 from ..solvers.base import AbstractSolver, Report, Start
 
 
@@ -24,15 +26,6 @@ class Case(NamedTuple):
     x0: PyTree
     warm_start: Solution | None
     key: Array
-
-
-class Lane(NamedTuple):
-    state: Any
-    history: History | None
-
-    @property
-    def running(self) -> Bool[Array, "..."]:
-        return self.state.report.status == RUNNING
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,64 +39,54 @@ class Driver:
     history: bool = False
     verbose: bool = False
 
-    def run(self, case: Case) -> Solution:
-        """Solve one lane from start to finish."""
+    def machine(self) -> Machine:
+        record, rows = (self._record, int(self.max_steps) + 1) if self.history else (None, 0)
+        return Machine(self._start, self._running, self._step, self._finish, record, rows)
+
+    def _start(self, case: Case) -> Any:
         if self.verbose:
             jax.debug.print(_HEADER)
-        lane = while_loop(
-            lambda lane: lane.running, lambda lane: self.step(case, lane), self.start(case)
-        )
-        return self.finish(lane)
-
-    def start(self, case: Case) -> Lane:
         model = Model(self.form, case.parameters)
         start = Start(flatten(case.x0, model.dtype), None, None, case.key)
         if case.warm_start is not None:
             x, duals = flat_point(self.form, case.warm_start)
             usable = case.warm_start.success
             start = Start(jnp.where(usable, x, start.x), duals, usable, case.key)
-        state = varying_like(self.solver.init(model, start), case)
-        if not self.history:
-            return Lane(state, None)
+        return varying_like(self.solver.init(model, start), case)
 
-        def unused(row: Array) -> Array:
-            fill = jnp.nan if row.dtype == model.dtype else 0
-            return jnp.full((self.max_steps + 1, *row.shape), fill, row.dtype)
+    def _running(self, case: Case, state: Any) -> Bool[Array, ""]:
+        return state.report.status == RUNNING
 
-        return Lane(state, jax.tree.map(unused, self._row(state.report)))
-
-    def step(self, case: Case, lane: Lane) -> Lane:
-        state = self.solver.step(Model(self.form, case.parameters), lane.state, self.tol)
-        report, before = state.report, lane.state.report
+    def _step(self, case: Case, state: Any) -> Any:
+        before = state.report
+        state = self.solver.step(Model(self.form, case.parameters), state, self.tol)
+        report = state.report
         exhausted = (report.status == RUNNING) & (report.iterations >= self.max_steps)
         status = jnp.where(exhausted, int(Status.max_steps), report.status)
         if self.verbose:
             new = (report.iterations > before.iterations) | (before.evaluations == 0)
             when(new, lambda: _print_row(report), None)
-        history = lane.history
-        if history is not None:
-            history = jax.tree.map(
-                lambda rows, row: rows.at[report.iterations].set(row), history, self._row(report)
-            )
-        return Lane(state._replace(report=report._replace(status=status)), history)
+        return varying_like(state._replace(report=report._replace(status=status)), case)
 
-    def finish(self, lane: Lane) -> Solution:
-        report = lane.state.report
+    def _finish(self, case: Case, state: Any) -> Found:
+        model = Model(self.form, case.parameters)
+        report = self.solver.concluded(model, state)
         kkt = report.kkt
         # Success is the shared test's to give, whatever the solver believed.
         error = kkt.error if self.solver.uses_derivatives() else kkt.feasibility
         unproven = (report.status == int(Status.success)) & ~(error <= self.tol)
-        return Solution(
+        solution = Solution(
             *restore_point(self.form, report.x, report.objective, report.rows, report.duals),
             status=jnp.where(unproven, int(Status.stalled), report.status),
             kkt=kkt,
             stats=Stats(report.iterations, report.stages, report.evaluations),
-            history=lane.history,
         )
+        return varying_like(Found(solution, report.widths), case)
 
-    def _row(self, report: Report) -> History:
+    def _record(self, case: Case, state: Any) -> tuple[Array, History]:
+        report = state.report
         x = self.form.x.restore(report.x)
-        return History(
+        return report.iterations, History(
             x, report.objective, report.kkt, report.parameter, report.stages, report.evaluations
         )
 

@@ -38,6 +38,8 @@ def solve(
     verbose: bool = False,
     throw: bool = False,
     smoothing: ArrayLike | None = None,
+    diagnose: bool = False,
+    backend: str = "auto",
 ) -> Solution:
     """Solve one problem. It compiles once per structure, and works under any JAX transform.
 
@@ -55,8 +57,11 @@ def solve(
         throw: whether a failure raises, instead of only setting `Solution.status`.
         smoothing: if given, derivatives are those of the log-barrier solution with this
             parameter, in the objective's units. The values returned do not change.
+        diagnose: whether to test if the derivatives can be trusted, in `Solution.diagnosis`.
+        backend: "arrays" keeps to plain array operations. On a CPU, "auto" runs native code
+            where it can, and "native" raises where it cannot. See `explain`.
     """
-    options = Options(solver, tol, max_steps, history, verbose, smoothing)
+    options = Options(solver, tol, max_steps, history, verbose, smoothing, diagnose, backend)
     return _enter(problem, x0, args, None, warm_start, key, options, throw)
 
 
@@ -75,13 +80,15 @@ def solve_batch(
     verbose: bool = False,
     throw: bool = False,
     smoothing: ArrayLike | None = None,
+    diagnose: bool = False,
+    backend: str = "auto",
 ) -> Solution:
     """Solve a batch: the answers of `vmap(solve)`, faster and in bounded working memory.
 
     `in_axes` gives the batch axes of `(x0, args)`, as in `jax.vmap`. `warm_start` is one
     solution for all problems, or a batch of them. The other options are those of `solve`.
     """
-    options = Options(solver, tol, max_steps, history, verbose, smoothing)
+    options = Options(solver, tol, max_steps, history, verbose, smoothing, diagnose, backend)
     return _enter(problem, x0, args, (in_axes,), warm_start, key, options, throw)
 
 
@@ -100,7 +107,7 @@ def _enter(
     if warm_start is not None:
         if not isinstance(warm_start, Solution):
             raise TypeError("`warm_start` must be an earlier `Solution`. Pass a point as `x0`.")
-        warm_start = dataclasses.replace(warm_start, history=None)
+        warm_start = dataclasses.replace(warm_start, history=None, diagnosis=None)
     dtype = working_dtype(x0, args)
     start, resolved = start_arrays(x0), options.resolved(dtype)
 

@@ -33,13 +33,9 @@ class Exact(AbstractHessian):
     def __call__(
         self, model: Model, x: Vector, y: Rows, weight: Scalar | float = 1.0
     ) -> tuple[Point, AbstractStoredMatrix]:
-        def pull(x: Vector) -> tuple[Scalar, Rows]:
-            rows = model.rows(x)
-            return dot(y, rows), rows
-
         def first_order(x: Vector) -> tuple[tuple[Vector, Rows], tuple[Scalar, Vector, Rows]]:
             objective, gradient = jax.value_and_grad(model.objective)(x)
-            force, rows = jax.grad(pull, has_aux=True)(x)
+            force, rows = jax.grad(model.weighted_rows, has_aux=True)(x, y)
             return (weight * gradient - force, rows), (objective, gradient, rows)
 
         (hessian, jacobian), (objective, gradient, rows) = jax.jacfwd(first_order, has_aux=True)(x)

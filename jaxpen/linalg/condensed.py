@@ -2,13 +2,16 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..native.loops import while_loop
-from .dense import Square, Vector, jaxpen_factorise, jaxpen_substitute
-from .matrices import AbstractMatrix, AbstractStoredMatrix
+from .matrices import AbstractMatrix, AbstractStoredMatrix, Dense
+from .vectors import Vector
+
+Square = Float[Array, "n n"]
 
 
 class Precision(NamedTuple):
@@ -39,14 +42,16 @@ class Factor(NamedTuple):
         """Factorise `matrix + diag(diagonal)`."""
         # The last term keeps rounding from making a singular matrix look indefinite.
         raised = matrix + diagonal + 4 * jnp.finfo(matrix.dtype).eps * jnp.abs(matrix)
-        return cls(*jaxpen_factorise(jnp.where(np.eye(len(matrix), dtype=bool), raised, matrix)))
+        whole = jnp.where(np.eye(len(matrix), dtype=bool), raised, matrix)
+        lower = jax.lax.linalg.cholesky(whole, symmetrize_input=False)
+        return cls(lower, Dense(lower).diagonal() ** 2)
 
     @property
     def positive(self) -> Bool[Array, ""]:
         return jnp.all(self.pivots > 0)
 
     def solve(self, right: Vector) -> Vector:
-        return jaxpen_substitute(self.lower, self.pivots, right)
+        return jax.scipy.linalg.cho_solve((self.lower, True), right)
 
 
 def condense(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..linalg.matrices import Dense, Implicit
-from ..linalg.vectors import Rows, Scalar, Vector, dot
+from ..linalg.vectors import Rows, Scalar, Vector
 from .model import Model, Point
 
 
@@ -28,7 +28,7 @@ def products(
     backward = jax.linear_transpose(forward, x)
     jacobian = Implicit(forward, lambda w: backward(w)[0])
     curvature = jax.linearize(
-        jax.grad(lambda x: weight * model.objective(x) - dot(y, model.rows(x))), x
+        jax.grad(lambda x: weight * model.objective(x) - model.weighted_rows(x, y)[0]), x
     )[1]
     return Point(x, objective, gradient, rows, jacobian), Implicit(curvature, curvature)
 

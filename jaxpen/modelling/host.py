@@ -21,6 +21,10 @@ _raised: list[Exception] = []
 _one_at_a_time = threading.RLock()
 
 
+class NoHostDerivative(TypeError):
+    """A derivative was asked of a host function that was given none."""
+
+
 def on_host(function: Function, shape: Any = (), *, jacobian: Function | None = None) -> Function:
     """Wrap NumPy code or an external simulator, for use in a `Problem`.
 
@@ -30,7 +34,8 @@ def on_host(function: Function, shape: Any = (), *, jacobian: Function | None = 
         shape: the shape of its result: `()`, a length, a tuple, or a dict of those.
         jacobian: for an array `x`, a function of `(x, args)` that returns the derivative in
             `x`, of shape `shape + x.shape`; it may be wrapped in turn. Without it, only
-            derivative-free solvers can use the result.
+            derivative-free solvers can use the result. Without one of its own, the second
+            derivative comes from its differences.
     """
     name = getattr(function, "__name__", "function")
     shapes, structure = jax.tree.flatten(shape, is_leaf=lambda node: isinstance(node, tuple))
@@ -75,7 +80,7 @@ def on_host(function: Function, shape: Any = (), *, jacobian: Function | None = 
             ((of_x, of_args),) = tangents
             zero = jax.custom_derivatives.SymbolicZero
             if jacobian is None or not all(isinstance(t, zero) for t in jax.tree.leaves(of_args)):
-                raise TypeError(
+                raise NoHostDerivative(
                     f"`{name}` runs on the host, so JAX cannot differentiate it. Use a "
                     "derivative-free "
                     'solver ("powell", "morrison" or "complex"), or give `on_host` a `jacobian`; '

@@ -4,12 +4,14 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..linalg.matrices import AbstractMatrix
-from ..linalg.vectors import Rows, Scalar, Vector
+from ..linalg.vectors import Rows, Scalar, Vector, dot, irregular, positive_or
+from .kinks import Rounding
 from .trees import Layout
 
 Sides = Float[Array, "2 n"]
@@ -27,11 +29,19 @@ class Form:
 
     objective: Callable[[Parameters, Vector], Scalar]
     rows: Callable[[Parameters, Vector], Rows]
+    weighted_rows: Callable[[Parameters, Vector, Rows], Scalar] | None
+    """`dot(y, rows)`, where that is far cheaper to differentiate twice than the rows."""
     bounds: Callable[[Parameters], Sides]
     x: Layout
     ineq: Layout
     eq: Layout
     dtype: np.dtype
+    kinks: int = 0
+    """How many scalar kinks the functions have."""
+    rounded: "Form | None" = None
+    """If there are any, the form whose parameters end with the three arrays of a `Rounding`."""
+    switches: Callable[[Parameters, Vector], Array] | None = None
+    """In a rounded form: for each kink, the value that is zero on it."""
 
 
 class Model:
@@ -53,6 +63,29 @@ class Model:
 
     def rows(self, x: Vector) -> Rows:
         return self.form.rows(self.parameters, x)
+
+    def weighted_rows(self, x: Vector, y: Rows) -> tuple[Scalar, Rows]:
+        """`dot(y, rows)`, to be differentiated, and the rows."""
+        rows, weighted = self.rows(x), self.form.weighted_rows
+        return dot(y, rows) if weighted is None else weighted(self.parameters, x, y), rows
+
+    def rounded(self, rounding: Rounding) -> "Model":
+        assert self.form.rounded is not None
+        return Model(self.form.rounded, [*self.parameters, *rounding])
+
+    def switches(self, x: Vector) -> Array:
+        assert self.form.switches is not None
+        return self.form.switches(self.parameters, x)
+
+    def switch_sizes(self, x: Vector, lengths: Vector) -> Array:
+        """How much each switch changes over `lengths`, from a few short moves."""
+        share = self.eps**0.25
+        moves = share * jnp.stack([lengths * irregular(x, k) for k in range(3)])
+        here, *nearby = jax.vmap(lambda x: self.switches(self.clip(x)))(
+            jnp.concatenate([x[None], x[None] + moves])
+        )
+        change = jnp.max(jnp.stack([positive_or(jnp.abs(there - here), 0) for there in nearby]), 0)
+        return positive_or(change / share, positive_or(jnp.abs(here), 1))
 
     def clip(self, x: Vector) -> Vector:
         """The nearest point of the box. NaN goes to a bound, if there is one."""

@@ -10,6 +10,10 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..linalg.vectors import Vector
+from ..native.jaxprs import Traced
+from ..native.loops import vary, varying_axes
+from ..native.varying import evaluate_varying
+from .forms import Part, assemble
 from .model import Form, Model, Parameters
 from .problem import Problem
 from .trees import (
@@ -44,51 +48,42 @@ def trace(problem: Problem, x0: PyTree, args: PyTree, dtype: np.dtype) -> tuple[
         raise ValueError("`x0` holds no variables.")
     arrays, rest = eqx.partition(args, eqx.is_array)
     leaves, structure = jax.tree.flatten(arrays)
-    closed_over: Parameters = []
+    x, closed_over = flatten(x0, dtype), []
+    axes = varying_axes(x)
 
-    def hoist(name: str, function: Callable, *x: Array) -> tuple[Callable, PyTree]:
-        def of_arrays(leaves: Parameters, *x: Array) -> PyTree:
+    def hoist(name: str, function: Callable) -> Part:
+        def of_arrays(leaves: Parameters, x: Vector) -> PyTree:
             args = eqx.combine(jax.tree.unflatten(structure, leaves), rest)
-            return function(*map(layout.restore, x), args)
+            return function(layout.restore(x), args)
 
         try:
-            traced, shapes = jax.make_jaxpr(of_arrays, return_shape=True)(leaves, *x)
+            traced = Traced.of(of_arrays, leaves, x)
         except _NEEDS_VALUES as error:
             raise UntraceableError(
                 f"JAX cannot trace `{name}`. Write it with `jax.numpy` in place of `numpy` "
                 "and `math`, and `jnp.where` in place of `if`; or wrap it in "
                 "`jaxpen.on_host`."
             ) from error
-        places = {}
-        for i, value in enumerate(traced.consts):
-            if isinstance(value, jax.core.Tracer):
-                places[i] = len(leaves) + len(closed_over)
-                closed_over.append(value)
+        if any(varying_axes(value) != axes for value in traced.closed_over) and axes:
+            shared, traced.closed_over[:] = traced, [vary(v, axes) for v in traced.closed_over]
+            traced = Traced.of(
+                lambda *inputs: evaluate_varying(
+                    shared.jaxpr, [*shared.filled(shared.closed_over), *inputs], axes
+                ),
+                *leaves,
+                x,
+            )._replace(shapes=shared.shapes)
+        first = len(leaves) + len(closed_over)
+        closed_over.extend(traced.closed_over)
+        return Part(name, traced, len(leaves), slice(first, len(leaves) + len(closed_over)))
 
-        def pure(parameters: Parameters, *x: Array) -> list[Array]:
-            consts = [
-                parameters[places[i]] if i in places else value
-                for i, value in enumerate(traced.consts)
-            ]
-            return jax.core.eval_jaxpr(traced.jaxpr, consts, *parameters[: len(leaves)], *x)
-
-        return pure, shapes
-
-    x = flatten(x0, dtype)
-    objective, _ = hoist("objective", lambda x, a: _scalar(problem.objective(x, a), dtype), x)
-    ineq, ineq_shapes = hoist("ineq", _constraint("ineq", problem.ineq, dtype), x)
-    eq, eq_shapes = hoist("eq", _constraint("eq", problem.eq, dtype), x)
-    bounds, _ = hoist("lower` or `upper", lambda a: flat_bounds(problem, x0, a, dtype))
-    form = Form(
-        objective=lambda p, x: objective(p, x)[0],
-        rows=lambda p, x: flatten(ineq(p, x) + eq(p, x), dtype),
-        bounds=lambda p: bounds(p)[0],
-        x=layout,
-        ineq=Layout.of(ineq_shapes),
-        eq=Layout.of(eq_shapes),
-        dtype=dtype,
+    parts = (
+        hoist("objective", lambda x, a: _scalar(problem.objective(x, a), dtype)),
+        hoist("ineq", _constraint("ineq", problem.ineq, dtype)),
+        hoist("eq", _constraint("eq", problem.eq, dtype)),
     )
-    return form, closed_over
+    bounds = hoist("lower` or `upper", lambda _, a: flat_bounds(problem, x0, a, dtype))
+    return assemble(parts, bounds, layout, x, [*leaves, *closed_over]), closed_over
 
 
 def model_at(problem: Problem, x: PyTree, args: PyTree) -> tuple[Model, Vector]:

@@ -1,14 +1,13 @@
-"""Run a small one-lane function on many lanes at once, with the lanes in SIMD registers.
+"""Runs a jaxpr over many lanes, as machine code on the CPU. It knows nothing of optimisation.
 
-XLA's CPU back end makes a kernel of each array operation, which for a problem with ten
-variables is nearly all overhead. Here the function is expanded into a graph of scalar
-operations, where structural zeros, repeated terms and dead entries vanish. A small graph
-is compiled into a few loops over the lanes, and a larger one is interpreted.
+XLA's CPU back end makes a kernel of each array operation, which for a problem with ten variables
+is nearly all overhead. Here the jaxpr is expanded into a graph of scalar operations, in which
+structural zeros, repeated terms and dead entries vanish, and the lanes share SIMD registers.
 """
 
-from .graph import TooLarge
-from .kernels import kernels_work
-from .machines import KernelMachine, TapeMachine
-from .program import Program
+from .lanes import lanes_p, over_lanes
+from .program import Tuning
+from .routes import Policy, Route, choose
+from .task import Machine
 
-__all__ = ["KernelMachine", "Program", "TapeMachine", "TooLarge", "kernels_work"]
+__all__ = ["Machine", "Policy", "Route", "Tuning", "choose", "lanes_p", "over_lanes"]

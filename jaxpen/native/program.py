@@ -1,84 +1,194 @@
-"""Functions of one lane, as graphs over its scalars."""
+"""From a task to the native program that runs it."""
 
-from collections.abc import Callable
-from typing import Any
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import PyTree
 
-from .blocks import Loop, flat, settle, shaped
-from .expand import Expander
-from .graph import Graph
+from .executor.bytecode import Buffer, assemble
+from .executor.process import key_of, loaded
+from .executor.queue import Header
+from .executor.straight import straight_text
+from .executor.vectors import Shape
+from .expansion import Expander, NeedsWide
+from .graph.builder import Graph, Numbers, Unsupported, joined, numbers, shaped_like
+from .graph.opcodes import Op
+from .graph.schedule import Nested, Schedule, Scheduler
+from .llvm.jit import vector_bits
+from .task import Piece, Task, blank_value
 
-# Beyond this, expanding takes longer than it saves, and dense libraries are as fast.
-_MAX_NODES = 250_000
+# LLVM takes about 0.06 ms for each operation, and its code is about three times as quick.
+_MOST_COMPILED, _FEWEST_PROBLEMS = 60_000, 256
+# So few problems run one at a time; a vector of lanes costs about twice as much as one lane.
+_SINGLY = 2
+# The instructions among which the interpreter's runs are gathered. More spill the L1 cache.
+_WINDOW = 1024
+# The operations that pay for starting a thread.
+_THREAD_WORK = 500_000
+# BLAS does eight times as many products in a cycle, and so does a vector of lanes.
+_MOST_PRODUCTS, _MOST_PRODUCTS_IN_LANES = 1_000_000, 3_000_000
 
 
-class Program:
-    """A graph over the scalars of one lane's `inputs`, a list of shapes and dtypes.
+@dataclasses.dataclass(frozen=True)
+class Tuning:
+    """Choices that are otherwise made from the processor and the work."""
 
-    `state` are nodes that persist between calls. `refill` and `step` are their next values,
-    each followed by whether the lane is running. `results` fill `result_shapes`.
-    """
+    width: int | None = None
+    straight: bool | None = None
 
-    def __init__(self, inputs: list):
-        self.graph, self._shapes = Graph(limit=_MAX_NODES), inputs
-        self._expander = Expander(self.graph)
-        self._given = [self._expander.inputs(aval) for aval in inputs]
-        self.inputs, self.shared = flat(self._given), self._expander.shared
-        self.idle = self.graph.add("input", (), np.dtype(bool), None)
-        self.state: list[int] = []
-        self.refill: list[int] = []
-        self.step: list[int] = []
-        self.results: list[int] = []
-        self.result_shapes: PyTree = None
 
-    def _expand(
-        self, function: Callable, *state: PyTree
-    ) -> tuple[Callable[[list[int]], list[int]], PyTree]:
-        """`function(inputs, *state)` as a map between nodes, and the shapes that it returns."""
-        traced, shapes = jax.make_jaxpr(function, return_shape=True)(self._shapes, *state)
-        likes = jax.tree.leaves(state)
-        return lambda nodes: flat(
-            self._expander.evaluate(traced, [*self._given, *shaped(nodes, likes)])
-        ), shapes
+class _Expansion:
+    """A task's graph. A machine's state is the variables of one loop, which the queue drives."""
 
-    @classmethod
-    def of_function(cls, function: Callable, inputs: list) -> "Program":
-        program = cls(inputs)
-        apply, program.result_shapes = program._expand(function)
-        program.results = apply([])
-        return program
+    def __init__(self, task: Task, avals: Sequence[Any], narrow: bool, most_products: int):
+        self.graph = graph = Graph(narrow)
+        self._expander = Expander(graph)
+        self._expander.most_products = most_products
+        self.idle, self.occupied = graph.leaves(Op.INPUT, (2,))
+        self.inputs = [graph.leaves(Op.INPUT, aval.shape) for aval in avals]
+        self.running, self.row, self.records = graph.false, graph.false, list[Numbers]()
+        self._expander.lanes = self.occupied
+        self.outputs = self._apply(task.finish, self._loop(task) if task.start else [])
 
-    @classmethod
-    def of_machine(cls, lane: Any, inputs: list) -> "Program":
-        """`lane` has `start(inputs)`, and `step`, `running` and `finish` of `(inputs, state)`."""
-        program = cls(inputs)
-        graph = program.graph
-        start, state = program._expand(lane.start)
-        first = start([])
-        carry, after = settle(graph, first, program._expand(lane.step, state)[0], 0)
-        running = program._expand(lane.running, state)[0]
-        finish, program.result_shapes = program._expand(lane.finish, state)
-        refilled = [
-            graph.op("select_n", program.idle, old, new)
-            for old, new in zip(carry, first, strict=True)
+    def _apply(self, piece: Piece | None, state: list[Numbers]) -> list[Numbers]:
+        assert piece is not None
+        traced, closed_over = piece.traced, iter(piece.closed_over)
+        constants = [
+            self.inputs[next(closed_over)]
+            if value is None
+            else self._expander.constants(value, var.aval)
+            for value, var in zip(traced.constants, traced.jaxpr.constvars, strict=True)
         ]
-        changing = [i for i, node in enumerate(carry) if node not in graph.values]
-        program.state = [carry[i] for i in changing]
-        program.refill = [refilled[i] for i in changing] + running(refilled)
-        program.step = [after[i] for i in changing] + running(after)
-        program.results = finish(carry)
-        return program
+        given = [*constants, *self.inputs[: piece.inputs], *state]
+        return self._expander.evaluate(traced.jaxpr, given, with_constants=True)
 
-    def operations(self) -> list[int]:
-        """Every node that is computed, those inside loops too."""
-        found: dict[int, None] = {}
-        targets = self.refill + self.step + self.results
-        while targets:
-            new = self.graph.needed(targets, found.__contains__)
-            found.update(dict.fromkeys(new))
-            payloads = (self.graph.nodes[node].payload for node in new)
-            targets = [node for loop in payloads if isinstance(loop, Loop) for node in loop.after]
-        return list(found)
+    def _loop(self, task: Task) -> list[Numbers]:
+        graph, expander = self.graph, self._expander
+
+        def carried(state: list[Numbers]) -> list[Numbers]:
+            (running,) = self._apply(task.running, state)
+            recorded = self._apply(task.record, state) if task.record else []
+            return [*state, graph.op(Op.BOTH, expander.lanes, running), *recorded]
+
+        state = self._apply(task.start, [])
+        first, count = carried(state), len(state)
+        with graph.inside(is_loop=True) as region:
+            variables = graph.leaves(Op.VARIABLE, joined(first).shape)
+            outside = graph.leaves(Op.ALIAS, variables.shape, variables, region.parent)
+            refilled = shaped_like(expander.select(self.idle, joined(first), outside), first)
+            # A lane that has never had a problem holds garbage, and must not seem to be running.
+            refilled[count] = graph.op(Op.BOTH, self.occupied, refilled[count])
+            graph.assign(variables, joined(refilled), first=True)
+            *state, expander.lanes = shaped_like(variables, first)[: count + 1]
+            region.guard = int(expander.lanes)
+            graph.assign(variables, joined(carried(self._apply(task.step, state))), first=False)
+        expander.lanes = self.occupied
+        last = shaped_like(graph.leaves(Op.ALIAS, variables.shape, variables), first)
+        self.running = last[count]
+        self.row, *self.records = last[count + 1 :] or [graph.false]
+        return last[:count]
+
+    @property
+    def results(self) -> Numbers:
+        masks = numbers([self.idle, self.occupied, self.running, self.row])
+        return joined([masks, *self.outputs, *self.records])
+
+
+class Program(NamedTuple):
+    code: Numbers
+    width: int
+    operations: int
+    straight: bool
+
+
+def build(
+    task: Task, avals: Sequence[Any], mapped: Sequence[bool], size: int, tuning: Tuning
+) -> Program:
+    """The program for `size` problems whose operands have these types. It may be `Unsupported`."""
+    if any(piece.traced.jaxpr.effects for piece in task.pieces):
+        raise Unsupported("it has side effects, such as printing")
+    most_products = _MOST_PRODUCTS if size <= _SINGLY else _MOST_PRODUCTS_IN_LANES
+    try:
+        wide = any(aval.dtype.itemsize == 8 for aval in (*avals, *task.avals))
+        expansion = _Expansion(task, avals, not wide, most_products)
+    except NeedsWide:
+        expansion = _Expansion(task, avals, False, most_products)
+    graph = expansion.graph
+    scheduler = Scheduler(graph, expansion.results)
+    straight = tuning.straight
+    if straight is None:
+        straight = size >= _FEWEST_PROBLEMS and scheduler.operations <= _MOST_COMPILED
+    # Below 256 bits, two registers at once share the cost of reading an instruction.
+    width = tuning.width or (1 if size <= _SINGLY else max(vector_bits(), 256) // (8 * graph.word))
+    shape, schedule = Shape(width, graph.word), scheduler.finish(0 if straight else _WINDOW)
+
+    process, segments = loaded(), [] if straight else None
+    process.link_scalars(scheduler.scalar_functions)
+    code = _assemble(task, avals, mapped, expansion, schedule, shape, segments)
+    code[Header.INTERPRETER] = process.interpreter(shape)
+    if segments is not None:
+        key = key_of(code)
+        code[:2] = np.array([key], np.int64).view(np.int32)
+        if not process.has(key):
+            constants = _constant_values(graph, schedule)
+            text = straight_text(shape, segments, constants, lambda op: process.helper(shape, op))
+            process.add(key, text, len(segments))
+    steps = 10 if task.step else 1
+    code[Header.LEAST_SHARE] = width * (1 + _THREAD_WORK // (steps * schedule.operations + 100))
+    code[Header.PROBLEMS] = size
+    return Program(code, width, schedule.operations, straight)
+
+
+def _constant_values(graph: Graph, schedule: Schedule) -> dict[int, float]:
+    values = {}
+    for node in schedule.constants:
+        value: Any = graph.values(node)
+        if graph.narrow:
+            with np.errstate(over="ignore"):
+                value = value.astype(np.float32 if value.dtype.kind == "f" else np.int32)
+        values[int(schedule.slot[node])] = value.item()
+    return values
+
+
+def _assemble(
+    task: Task,
+    avals: Sequence[Any],
+    mapped: Sequence[bool],
+    expansion: _Expansion,
+    schedule: Schedule,
+    shape: Shape,
+    segments: list | None,
+) -> Numbers:
+    slot, words, count = schedule.slot, expansion.graph.words, len(expansion.outputs)
+    # The program itself is the call's first operand.
+    inputs = [
+        Buffer(1 + i, avals[i].dtype, slot[nodes]) for i, nodes in enumerate(expansion.inputs)
+    ]
+    results = [
+        Buffer(i, aval.dtype, slot[nodes], 1 if i < count else task.rows, blank_value(aval.dtype))
+        for i, (aval, nodes) in enumerate(
+            zip(task.avals, expansion.outputs + expansion.records, strict=True)
+        )
+    ]
+    transfers = {
+        Header.SHARED_INPUTS: [b for b, own in zip(inputs, mapped, strict=True) if not own],
+        Header.INPUTS: [b for b, own in zip(inputs, mapped, strict=True) if own],
+        Header.OUTPUTS: results[:count],
+        Header.RECORDS: results[count:],
+    }
+    fields = {Header.SLOTS: schedule.slots} | {
+        name: slot[getattr(expansion, name.name.lower())] * shape.stride
+        for name in (Header.IDLE, Header.OCCUPIED, Header.RUNNING, Header.ROW)
+    }
+    parts, running = schedule.code.parts, slot[expansion.running]
+    loops = [i for i, p in enumerate(parts) if isinstance(p, Nested) and p.guard == running]
+    split = loops[0] if task.step else len(parts)
+    entries = {
+        Header.REFILL: parts[:split],
+        Header.STEP: parts[split].parts if task.step else [],
+        Header.FINISH: parts[split + 1 :],
+    }
+    nodes = schedule.constants
+    constants = slot[nodes], words.view(np.int64)[nodes, 0], words[nodes, 3] == Op.REAL
+    return assemble(shape, fields, constants, transfers, entries, segments)

@@ -82,6 +82,29 @@ def find_units(model: Model, point: Point, curvature: Vector) -> Units:
     return Units(typical, positive_or(largest(change), 1))
 
 
+def units_at_solution(model: Model, point: Point, hessian: AbstractMatrix | None) -> Units:
+    """`find_units` for a point at which much has vanished.
+
+    A slack on its bound has no size, slope or violation left to show its units. Its
+    neighbours in the rows show them, and the curvature shows those of a free variable at zero.
+    """
+    hessian = hessian if model.form.switches is None else None
+    units = first_units(model, point, hessian)
+    most = jnp.minimum(positive_or(model.upper - model.lower, 1), 1)
+    if not isinstance(point.jacobian, AbstractStoredMatrix):
+        return units._replace(typical=most)
+    typical = units.typical
+    if isinstance(hessian, AbstractStoredMatrix):
+        typical += positive_or(jnp.sqrt(units.objective / jnp.abs(hessian.diagonal())), 0)
+    inverse = point.jacobian.map(lambda entry: positive_or(1 / jnp.abs(entry), 0))
+    for _ in range(2):
+        lengths = jnp.maximum(jnp.abs(point.x), jnp.minimum(typical, most))
+        typical += inverse.transpose_times(point.jacobian.magnitudes().times(lengths))
+    wider = Units(jnp.minimum(positive_or(typical, 1), most), units.objective)
+    pull = jnp.where(model.fixed, 0, jnp.abs(point.gradient) * wider.lengths(point.x))
+    return wider._replace(objective=jnp.maximum(units.objective, largest(pull)))
+
+
 def _least_share(model: Model, tol: Scalar, floor: Scalar | float) -> Scalar:
     """The smallest share of a quantity's size against which its error can be held to `tol`."""
     return jnp.maximum(floor, 30 * model.eps / tol)
@@ -117,6 +140,9 @@ def sizes_at(
     of_rows = magnitudes.transpose_times(jnp.abs(y))
     force = jnp.abs(point.gradient) + of_rows + curvature
     overall = largest(jnp.where(model.fixed, 0, force * units.lengths(point.x)))
+    if model.form.switches is not None:  # A rounded kink's curvature is no measure of the rest.
+        first_order = largest((jnp.abs(point.gradient) + of_rows) * units.lengths(point.x))
+        overall = jnp.minimum(overall, first_order + units.objective)
     # The floors serve variables, and whole problems, in which every term vanishes.
     share = 1e-4 if model.dtype == np.float64 else 1e-2
     least = jnp.minimum(overall, units.objective) + 0.1 * jnp.minimum(units.objective, 1)
@@ -172,11 +198,15 @@ def measure(model: Model, point: Point, duals: Duals, sizes: Sizes) -> KKT:
     return KKT(stationarity, feasibility, complementarity)
 
 
+def has_values(model: Model, point: Point) -> Bool[Array, ""]:
+    rows = jnp.where(model.present(point.rows), point.rows, 0)
+    return jnp.isfinite(point.objective + jnp.sum(rows))
+
+
 def is_finite(model: Model, point: Point, lengths: Vector) -> Bool[Array, ""]:
     """Whether the functions and their derivatives are usable."""
-    rows = jnp.where(model.present(point.rows), point.rows, 0)
     slopes = point.jacobian.magnitudes().times(lengths)
-    return jnp.isfinite(point.objective + jnp.sum(point.gradient) + jnp.sum(rows + slopes))
+    return has_values(model, point) & jnp.isfinite(jnp.sum(point.gradient) + jnp.sum(slopes))
 
 
 def has_diverged(model: Model, units: Units, start: Scalar, point: Point) -> Bool[Array, ""]:

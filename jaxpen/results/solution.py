@@ -41,6 +41,23 @@ class History(eqx.Module):
     evaluations: Int[Array, "*batch steps"]
 
 
+class Diagnosis(eqx.Module):
+    """Whether the solution's derivatives can be trusted. All are false on a failed lane."""
+
+    strict: Bool[Array, "*batch"]
+    """No constraint is on the edge of becoming active. Otherwise derivatives are one-sided."""
+    isolated: Bool[Array, "*batch"]
+    """The minimiser is unique nearby. Otherwise only the objective has a derivative."""
+    independent: Bool[Array, "*batch"]
+    """The active constraints are independent. Otherwise the multipliers have no derivative,
+    and `x` has one only for changes that keep those constraints consistent."""
+
+    @property
+    def regular(self) -> Bool[Array, "*batch"]:
+        """Whether every derivative exists and is accurate."""
+        return self.strict & self.isolated & self.independent
+
+
 class Solution(eqx.Module):
     """What a solve found. In a batch, every leaf has the batch axis first."""
 
@@ -53,6 +70,7 @@ class Solution(eqx.Module):
     kkt: KKT
     stats: Stats
     history: History | None = None
+    diagnosis: Diagnosis | None = None
 
     @property
     def success(self) -> Bool[Array, "*batch"]:

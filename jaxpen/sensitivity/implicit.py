@@ -2,66 +2,78 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
-from ..linalg.vectors import Scalar
-from ..modelling.model import Parameters
-from ..native.loops import in_shard_map, symmetric_solve
+from ..linalg.vectors import Scalar, irregular
+from ..modelling.kinks import Rounding
+from ..modelling.model import Form, Model, Parameters
+from ..native import Policy, over_lanes
+from ..native.loops import varying_like
 from ..results.points import flat_point, restore_point
-from ..results.solution import Solution
-from .batching import Batch, array_width, map_blocks, map_fast
-from .conditions import Active, Conditions, Unknowns
+from ..results.solution import Diagnosis, Solution
+from .activity import any_weak, find_active
+from .conditions import Values, conditions, inverse_of
+from .system import Linearised, Unknowns
 
 Fields = tuple
 """The differentiable fields of a `Solution`: x, objective, ineq, eq and multipliers."""
 
 
+class Found(NamedTuple):
+    """What a solver found, without derivatives."""
+
+    solution: Solution
+    widths: Array | None
+    """By how much the model's kinks are rounded, if they are."""
+
+
 @dataclasses.dataclass(frozen=True)
 class Lanes:
-    """Applies one-lane functions of `(parameters, *own)` to a single solve or to a batch."""
+    """The problems of one call."""
 
-    conditions: Conditions
+    form: Form
+    stores_matrices: bool
     mapped: tuple[bool, ...]
     """Which parameters differ between lanes."""
     size: int | None
+    policy: Policy
 
-    def _batch(self, shared: list, own: tuple, size: int) -> Batch:
-        copies = len(shared) // max(len(self.mapped), 1)
-        flags = [
-            flag
-            for flag, leaf in zip(self.mapped * copies, shared, strict=True)
-            if leaf is not None
-        ]
-        return Batch((shared, own), (*flags, *[True] * len(jax.tree.leaves(own))), size)
+    def map(self, function: Callable, shared: list, own: PyTree, barrier: Scalar | None) -> PyTree:
+        """`function` of the last three. `shared` are the parameters, and perhaps their tangents."""
+        flags = self.mapped * (len(shared) // max(len(self.mapped), 1))
+        mapped = [flag for flag, leaf in zip(flags, shared, strict=True) if leaf is not None]
+        mapped += [True] * len(jax.tree.leaves(own)) + [False] * (barrier is not None)
+        inputs = shared, own, barrier
+        with jax.default_matmul_precision("highest"):
+            return over_lanes(
+                "derivative", lambda lane: function(*lane), inputs, mapped, self.size, self.policy
+            )
 
-    def fast(self, function: Callable, parameters: list, *own: PyTree) -> PyTree:
-        """For work that is never differentiated."""
-        parameters, own = jax.lax.stop_gradient((parameters, own))
-        if self.size is None:
-            return function(parameters, *own)
-        batch, conditions = self._batch(parameters, own, self.size), self.conditions
-        return map_fast(
-            lambda lane: function(lane[0], *lane[1]),
-            batch,
-            conditions.form,
-            conditions.stores_matrices,
-        )
+    def model(self, parameters: Parameters, widths: Array | None) -> Model:
+        model = Model(self.form, parameters)
+        if widths is None:
+            return model
+        return model.rounded(Rounding.plain(widths))
 
-    def differentiable(self, function: Callable, parameters: list, *own: PyTree) -> PyTree:
-        if self.size is None:
-            return function(parameters, *own)
-        batch = self._batch(parameters, own, self.size)
 
-        def on_lane(leaves: list[Array]) -> PyTree:
-            parameters, own = batch.lane(leaves)
-            return function(parameters, *own)
+class _Lane(NamedTuple):
+    """What the derivative needs of one solution."""
 
-        width = min(16 * array_width(self.conditions.form, self.size), self.size)
-        return map_blocks(jax.vmap(on_lane), batch, width)
+    x: Array
+    duals: Any
+    good: Bool[Array, ""]
+    widths: Array | None
+
+
+def _lanes_of(lanes: Lanes, found: Found) -> _Lane:
+    solution = dataclasses.replace(found.solution, history=None)
+    flat = lambda solution: flat_point(lanes.form, solution)  # noqa: E731
+    x, duals = flat(solution) if lanes.size is None else jax.vmap(flat)(solution)
+    return _Lane(x, duals, solution.success, found.widths)
 
 
 def _fields(solution: Solution) -> Fields:
@@ -74,29 +86,31 @@ def _with_fields(solution: Solution, fields: Fields) -> Solution:
 
 
 def differentiable(
-    lanes: Lanes, parameters: Parameters, solution: Solution, barrier: Scalar | None = None
+    lanes: Lanes, parameters: Parameters, found: Found, barrier: Scalar | None = None
 ) -> Solution:
-    """`solution`, which was found without derivatives, with its derivatives in `parameters`."""
+    """The solution, with its derivatives in `parameters`."""
 
     @jax.custom_jvp
-    def attach(parameters: Parameters, solution: Solution, barrier: Scalar | None) -> Fields:
-        return _fields(solution)
+    def attach(parameters: Parameters, found: Found, barrier: Scalar | None) -> Fields:
+        return _fields(found.solution)
 
     def rule(primals: tuple, tangents: tuple) -> tuple[Fields, Fields]:
-        parameters, solution, barrier = primals
+        parameters, found, barrier = primals
         # Through `attach` again, so that this rule can itself be differentiated.
         fields = attach(*primals)
-        moving = [
-            None if isinstance(t, jax.custom_derivatives.SymbolicZero) else t for t in tangents[0]
-        ]
-        changes = _tangents(lanes, parameters, moving, _with_fields(solution, fields), barrier)
+        zero = jax.custom_derivatives.SymbolicZero
+        moving = [None if isinstance(t, zero) else t for t in tangents[0]]
+        if all(tangent is None for tangent in moving):
+            return fields, jax.tree.map(jnp.zeros_like, fields)
+        own = _lanes_of(lanes, found._replace(solution=_with_fields(found.solution, fields)))
+        changes = lanes.map(lambda *a: _tangents(lanes, *a), parameters + moving, own, barrier)
         # In `shard_map` an empty array may differ in type from its tangent.
         return fields, jax.tree.map(
             lambda t, p: t if p.size else jnp.zeros_like(p), changes, fields
         )
 
     attach.defjvp(rule, symbolic_zeros=True)
-    return _with_fields(solution, attach(parameters, solution, barrier))
+    return _with_fields(found.solution, attach(parameters, found, barrier))
 
 
 def smoothed(
@@ -104,7 +118,7 @@ def smoothed(
     parameters: Parameters,
     solution: Solution,
     barrier: Scalar,
-    relax: Callable[[Parameters, Scalar, PyTree], Solution],
+    relax: Callable[[Parameters, Scalar, PyTree], Found],
 ) -> Solution:
     """`solution`, with the derivatives of the barrier solution that `relax` finds."""
 
@@ -115,92 +129,87 @@ def smoothed(
     @attach.defjvp
     def rule(primals: tuple, tangents: tuple) -> tuple[Fields, Fields]:
         parameters, solution, barrier = primals
-        relaxed = relax(*jax.lax.stop_gradient((parameters, barrier, solution.x)))
+        relaxed, widths = relax(*jax.lax.stop_gradient((parameters, barrier, solution.x)))
         relaxed = dataclasses.replace(relaxed, status=jnp.maximum(relaxed.status, solution.status))
 
         def of_parameters(parameters: Parameters) -> Fields:
-            return _fields(differentiable(lanes, parameters, relaxed, barrier))
+            return _fields(differentiable(lanes, parameters, Found(relaxed, widths), barrier))
 
         return attach(*primals), jax.jvp(of_parameters, (parameters,), (tangents[0],))[1]
 
     return _with_fields(solution, attach(parameters, solution, barrier))
 
 
-def _guarded(
-    good: Bool[Array, ""], tree: PyTree, instead: Callable = jax.lax.stop_gradient
-) -> PyTree:
+def _guarded(good: Array, tree: PyTree, instead: Callable = jax.lax.stop_gradient) -> PyTree:
     """`tree`, with `instead` of each leaf on a failed lane: by default, no derivative.
 
     The selection must come before anything else, so that going backwards it comes last,
     and removes a lane's NaN before lanes are summed into a shared parameter.
     """
-
-    def guard(leaf: Array) -> Array:
-        guarded = jnp.where(good, leaf, instead(leaf))
-        # A closed-over value that devices share must keep that type.
-        return leaf if in_shard_map() and jax.typeof(guarded) != jax.typeof(leaf) else guarded
-
-    return jax.tree.map(guard, tree)
+    return jax.tree.map(lambda leaf: jnp.where(good, leaf, instead(leaf)), tree)
 
 
-def _tangents(
-    lanes: Lanes, parameters: Parameters, moving: list, solution: Solution, barrier: Scalar | None
-) -> Fields:
-    conditions, form, count = lanes.conditions, lanes.conditions.form, len(parameters)
-    if lanes.size == 0 or all(tangent is None for tangent in moving):
-        return jax.tree.map(jnp.zeros_like, _fields(solution))
-    solution = dataclasses.replace(solution, history=None)
+def _linearise(lanes: Lanes, parameters: Parameters, lane: _Lane, barrier: Scalar | None) -> tuple:
+    """The active constraints, and the inverse of the conditions' Jacobian. Neither has a derivative."""
+    parameters, lane, barrier = jax.lax.stop_gradient((parameters, lane, barrier))
+    model = lanes.model(parameters, lane.widths)
+    local = Linearised.at(model, Unknowns(lane.x, lane.duals.rows), lanes.stores_matrices)
+    active = find_active(local, lane.duals, smoothed=barrier is not None)
+    return local, active, inverse_of(local, lane.duals.rows, active, barrier)
 
-    def unknowns(solution: Solution) -> Unknowns:
-        x, duals = flat_point(form, solution)
-        return _guarded(solution.success, Unknowns(x, duals.rows))
 
-    def changes(both: list, solution: Solution, active: Active, change: Unknowns | None) -> Any:
-        """How the residuals and the results move with the parameters and the unknowns."""
-        good, at = solution.success, unknowns(solution)
-        fixed = _guarded(good, both[:count])
-        places = [i for i, tangent in enumerate(both[count:]) if tangent is not None]
+def _tangents(lanes: Lanes, both: list, lane: _Lane, barrier: Scalar | None) -> Fields:
+    """One lane's results change so with its parameters. `both` are those, then their tangents."""
+    count, good, n = len(both) // 2, lane.good, lanes.form.x.size
+    parameters, at = _guarded(good, (both[:count], Unknowns(lane.x, lane.duals.rows)))
+    places = [i for i, tangent in enumerate(both[count:]) if tangent is not None]
+    moved = _guarded(good, [both[count + i] for i in places], jnp.zeros_like)
+    _, active, inverse = _linearise(lanes, parameters, lane, barrier)
 
-        def evaluate(moved: list, moved_at: Unknowns | None) -> Any:
-            given = dict(enumerate(fixed)) | dict(zip(places, moved, strict=True))
-            return conditions.evaluate(list(given.values()), moved_at or at, active, barrier)
-
-        tangents = [both[count + i] for i in places], change
-        tangents = _guarded(good, tangents, jnp.zeros_like)
-        result = jax.jvp(evaluate, ([fixed[i] for i in places], change and at), tangents)[1]
-        return _guarded(good, result, jnp.zeros_like)
-
-    def solve(
-        parameters: Parameters, solution: Solution, active: Active, right: Unknowns
-    ) -> Unknowns:
-        change = conditions.solve(parameters, unknowns(solution), active, barrier, right)
-        return _guarded(solution.success, change, jnp.zeros_like)
-
-    def find_active(parameters: Parameters, solution: Solution) -> Active:
-        return conditions.active(parameters, *flat_point(form, solution), barrier is not None)
-
-    def residual_change(moving: list, change: Unknowns | None) -> Unknowns:
-        return lanes.differentiable(
-            lambda *lane: changes(*lane)[0], parameters + moving, solution, active, change
-        )
+    def values(chosen: list, at: Unknowns) -> Values:
+        given = dict(enumerate(parameters)) | dict(zip(places, chosen, strict=True))
+        return conditions(lanes.model(list(given.values()), lane.widths), at, active, barrier)
 
     # JAX transposes the solve only if every array on its right side varies, so there is one.
-    def joined(pair: Unknowns) -> Array:
-        return jnp.concatenate(pair, -1)
+    def along(change: Array) -> Values:
+        tangent = _guarded(good, Unknowns(change[:n], change[n:]), jnp.zeros_like)
+        return jax.jvp(lambda at: values(chosen, at), (at,), (tangent,))[1]
 
-    def split(both: Array) -> Unknowns:
-        return Unknowns(both[..., : form.x.size], both[..., form.x.size :])
+    def solve(_: Callable, right: Array) -> Array:
+        change, converged, drifting = inverse(Unknowns(right[:n], right[n:]))
+        trusted = jnp.where(converged | drifting, jnp.concatenate(change), jnp.nan)
+        return jnp.where(good, trusted, 0)
 
-    active = lanes.fast(find_active, parameters, solution)
-    change = symmetric_solve(
-        lambda change: joined(residual_change([None] * count, split(change))),
-        lambda right: joined(lanes.fast(solve, parameters, solution, active, split(right))),
-        -joined(residual_change(moving, None)),
+    chosen, along = [parameters[i] for i in places], jax.jit(along)
+    direct = jax.jvp(lambda chosen: values(chosen, at), (chosen,), (moved,))[1]
+    direct = _guarded(good, direct, jnp.zeros_like)
+    change = jax.lax.custom_linear_solve(
+        lambda change: jnp.where(good, jnp.concatenate(along(change).residuals), 0),
+        varying_like(-jnp.concatenate(direct.residuals), good),
+        solve,
+        symmetric=True,
     )
-    return lanes.differentiable(
-        lambda *lane: restore_point(form, *changes(*lane)[1]),
-        parameters + moving,
-        solution,
-        active,
-        split(change),
-    )
+    results = jax.tree.map(jnp.add, direct.results, along(change).results)
+    # The envelope theorem needs no solve, and holds where `x` has no derivative. On a kink it
+    # would need the slope there, which is known only roughly.
+    if barrier is None and lane.widths is None:
+        results = results._replace(objective=direct.lagrangian)
+    return restore_point(lanes.form, *_guarded(good, results, jnp.zeros_like))
+
+
+def diagnose(lanes: Lanes, parameters: Parameters, found: Found) -> Diagnosis:
+    """Test each lane for what makes a derivative one-sided or not unique."""
+
+    def one(parameters: Parameters, lane: _Lane, barrier: None) -> Diagnosis:
+        local, _, inverse = _linearise(lanes, parameters, lane, barrier)
+        push = irregular(lane.x, 2) * local.energy / local.lengths
+        shift = irregular(lane.duals.rows, 2) * local.point.jacobian.magnitudes().times(
+            local.lengths
+        )
+        isolated = inverse(Unknowns(push, jnp.zeros_like(shift))).converged
+        independent = inverse(Unknowns(jnp.zeros_like(push), shift)).converged
+        strict = ~any_weak(local, lane.duals)
+        return Diagnosis(lane.good & strict, lane.good & isolated, lane.good & independent)
+
+    inputs = jax.lax.stop_gradient((parameters, _lanes_of(lanes, found)))
+    return lanes.map(one, *inputs, None)

@@ -8,10 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, UInt32
 
-from ..linalg.vectors import Rows, Scalar, Vector, positive_or
-from ..modelling.model import Duals, Form, Model
+from ..linalg.vectors import Rows, Scalar, Vector, irregular, positive_or
+from ..modelling.model import Duals, Form, Model, Point
+from ..native.loops import when
+from ..results import optimality
 from ..results.optimality import KKT
 from ..results.status import RUNNING, Status
+
+# How many points to try around a start that has no derivative, and how far, in variable sizes.
+_TRIES, _NUDGE = 12, 1e-2
 
 
 class Start(NamedTuple):
@@ -39,6 +44,8 @@ class Report(NamedTuple):
     evaluations: Int[Array, ""]
     parameter: Scalar
     """The barrier or penalty parameter."""
+    widths: Array | None = None
+    """By how much the model's kinks were rounded, if the solver rounds them."""
 
     @classmethod
     def blank(cls, model: Model, x: Vector) -> "Report":
@@ -71,6 +78,24 @@ def inside_bounds(model: Model, x: Vector, share: Scalar | float) -> Vector:
     return model.clip(jnp.clip(x, model.lower + push, model.upper - push))
 
 
+def step_off(
+    model: Model, start: Vector, point: Point, usable: Array, report: Report
+) -> tuple[Bool[Array, ""], Vector]:
+    """Whether to try another first point, and which.
+
+    A norm at zero has a value but no derivative, while any point nearby has both.
+    """
+    tries = report.evaluations
+    defined = (tries > 0) | optimality.has_values(model, point)
+    again = (report.stages == 0) & ~usable & defined & (tries < _TRIES)
+
+    def nearby() -> Vector:
+        size = jnp.minimum(positive_or(jnp.abs(start), 1), model.upper - model.lower)
+        return inside_bounds(model, start + _NUDGE * size * irregular(start, tries), _NUDGE / 10)
+
+    return again, when(again, nearby, start)
+
+
 def verdict(*cases: tuple[Any, Status]) -> Int[Array, ""]:
     """The status of the first case that holds."""
     status = jnp.full((), RUNNING, jnp.int32)
@@ -92,6 +117,10 @@ class AbstractSolver(eqx.Module):
 
     @abc.abstractmethod
     def step(self, model: Model, state: Any, tol: Scalar) -> Any: ...
+
+    def concluded(self, model: Model, state: Any) -> Report:
+        """The report of a lane that has ended."""
+        return state.report
 
     def check(self, form: Form) -> None:
         """Raise if this solver cannot take a problem of this form."""

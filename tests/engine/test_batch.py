@@ -12,7 +12,6 @@ import pytest
 from helpers import close, draws, flat
 
 import jaxpen as jp
-from jaxpen.native import KernelMachine, Program, TapeMachine
 
 HS71 = jp.problems.get("hs71")
 
@@ -116,61 +115,20 @@ def test_it_lowers_for_accelerators_without_callbacks(platform):
     assert "stablehlo.cholesky" in text or "potrf" in text
 
 
-def _varied(x):
-    """Exercises each kind of primitive that the expansion has a rule for."""
-    matrix = jnp.outer(x, x[::-1]) + jnp.diag(jnp.arange(4.0))
-    moved = jnp.pad(x, (1, 2))[::2].at[np.array([0, 0, 2])].add(x[:3]).at[1].set(-x[3])
-    total, running = jax.lax.scan(lambda c, v: (c * v - 1, -c), x[0], x, reverse=True)
-    halved = jax.lax.while_loop(
-        lambda v: v[0] > 0.1, lambda v: (v[0] / 2, v[1] + 1), (jnp.abs(x[0]), 0.0)
-    )
-    branch = jax.lax.cond(x[1] > 0, jnp.sin, lambda v: -v - x[2], -x[0])
-    parts = (
-        jnp.split(jnp.tanh(x) ** 3, [1]),
-        jnp.max(x.reshape(2, 2), 0),
-        jnp.prod(x),
-        x[np.array([3, 0])],
-        jnp.tile(jnp.log2(1 + x[:2] ** 2), 2),
-    )
-    return (
-        jnp.linalg.solve(matrix, x),
-        moved,
-        total,
-        running,
-        halved,
-        branch,
-        parts,
-        -x[0] * -x[1] + -x[2],
-    )
-
-
-@pytest.mark.parametrize(
-    "machine", [lambda p: KernelMachine(p, 8), lambda p: TapeMachine(p, 8, np.dtype(float))]
-)
-@pytest.mark.parametrize("function", [_varied, jax.jacfwd(_varied)])
-def test_scalar_machines_compute_what_vmap_does(machine, function):
-    x = np.random.default_rng(0).normal(size=(8, 4))
-    lanes = machine(
-        Program.of_function(lambda own: function(*own), [jax.ShapeDtypeStruct((4,), float)])
-    )
-    actual = jax.jit(lambda x: lanes.finish(lanes.load([x]), lanes.blank()))(x)
-    close(flat(actual), flat(jax.jit(jax.vmap(function))(x)), 1e-9)
-
-
-def test_kernels_are_right_when_xla_optimises():
+def test_it_is_right_when_xla_optimises():
     """The other tests switch XLA's optimiser off."""
     program = """
 import jax, numpy as np, jaxpen as jp
 jax.config.update("jax_enable_x64", True)
 case = jp.problems.get("hs71")
 sol = jp.solve_batch(case.problem, case.x0, {k: np.full(600, v) for k, v in case.args.items()})
-print(jp.native.kernels_work(), sol.success.all(), *np.unique(np.round(sol.objective, 6)))
+print(sol.success.all(), *np.unique(np.round(sol.objective, 6)))
 """
     environment = os.environ | {"XLA_FLAGS": ""}
     result = subprocess.run(
         [sys.executable, "-c", program], capture_output=True, text=True, env=environment
     )
-    assert result.stdout.split() == ["True", "True", "17.014017"]
+    assert result.stdout.split() == ["True", "17.014017"]
 
 
 def test_a_special_function_stays_out_of_the_kernels():

@@ -179,9 +179,10 @@ def test_nan_at_the_start_is_a_status():
     assert jp.solve(jp.Problem(lambda x, a: x - jnp.log(x)), -1.0).status == jp.Status.nonfinite
 
 
-def test_a_kink_at_the_minimum_is_not_called_a_success_elsewhere():
+def test_a_kink_at_the_minimum():
     sol = reference("airport_rectilinear")
-    assert sol.status == jp.Status.stalled
+    assert sol.success
+    close(sol.x, jp.problems.get("airport_rectilinear").x)
 
 
 @pytest.mark.parametrize(

@@ -32,6 +32,42 @@ _ARMIJO, _LAGRANGIAN_ARMIJO = 1e-4, 0.1
 _DEEPEST_CUT, _SHALLOWEST_CUT = 0.1, 0.5
 
 
+# A new record for the violation is this share of the last.
+_RECORD = 0.9
+# After so many steps with no new record, the iterates may be going round a cycle.
+_WARY_AFTER = 4
+
+
+class Record(NamedTuple):
+    """The least objective and violation of the phase, and the steps since either fell.
+
+    Merit functions that change from step to step can undo each other's work for ever. So a
+    wary search uses the l1 function alone, with weights that only grow.
+    """
+
+    objective: Scalar
+    violation: Scalar
+    idle: Array
+    lingering: Array
+    """The steps in a row at which only stationarity was wanting."""
+
+    @classmethod
+    def none(cls, dtype: np.dtype) -> "Record":
+        return cls(*jnp.full(2, jnp.inf, dtype), *jnp.zeros(2, jnp.int32))
+
+    @property
+    def wary(self) -> Bool[Array, ""]:
+        return self.idle >= _WARY_AFTER
+
+    def after(self, local: Local, tol: Scalar) -> "Record":
+        objective, nearer = local.point.objective, local.violation < _RECORD * self.violation
+        idle = jnp.where(nearer | (objective < self.objective), 0, self.idle + 1)
+        violation = jnp.where(nearer, local.violation, self.violation)
+        near = (local.kkt.feasibility <= 10 * tol) & (local.kkt.complementarity < jnp.sqrt(tol))
+        lingering = jnp.where(near, self.lingering + 1, 0)
+        return Record(jnp.minimum(objective, self.objective), violation, idle, lingering)
+
+
 class Merit(NamedTuple):
     """The two functions, as fixed at the start of a line search."""
 
@@ -45,20 +81,22 @@ class Merit(NamedTuple):
     def at(self, local: Local, phase: Phase) -> Pair:
         r = local.residual
         lagrangian = dot(self.stiffness * r / 2 - self.multipliers, r)
-        l1 = local.point.objective + dot(self.weights, jnp.abs(r))
-        return jnp.stack(
-            [jnp.where(phase.restoring, lagrangian, l1), local.point.objective + lagrangian]
-        )
+        first = jnp.where(phase.soft, lagrangian, dot(self.weights, jnp.abs(r)))
+        return jnp.where(phase.restoring, 0, local.point.objective) + jnp.stack([first, lagrangian])
 
 
-def merit_for(model: Model, local: Local, phase: Phase, step: Step, weights: Rows) -> Merit:
+def merit_for(
+    model: Model, local: Local, phase: Phase, step: Step, weights: Rows, wary: Array
+) -> Merit:
     """The functions for a search along `step`. `weights` are the last l1 weights."""
     needed = _MARGIN * jnp.abs(step.y)
     stiffness = _STIFFNESS * local.sizes.objective * (1 / local.row_sizes) ** 2
     merit = Merit(
-        jnp.where(phase.restoring, 0, jnp.maximum(needed, (needed + weights) / 2)),
-        jnp.where(phase.restoring, 0, step.y),
-        jnp.where(phase.restoring, phase.row_weights, stiffness),
+        jnp.where(
+            phase.soft, 0, jnp.maximum(needed, jnp.where(wary, weights, (needed + weights) / 2))
+        ),
+        jnp.where(phase.soft, 0, step.y),
+        jnp.where(phase.soft, 1 / phase.give(local, step.barrier), stiffness),
         *jnp.zeros((2, 2), model.dtype),
     )
     r, change = local.residual, step.change
@@ -67,7 +105,7 @@ def merit_for(model: Model, local: Local, phase: Phase, step: Step, weights: Row
     l1 = dot(merit.weights, jnp.abs(r + step.row_change) - jnp.abs(r))
     lagrangian = dot(merit.stiffness * r - merit.multipliers, step.row_change)
     slope = dot(local.point.gradient, change.x) - step.barrier * opening
-    slope += step.share * jnp.stack([jnp.where(phase.restoring, lagrangian, l1), lagrangian])
+    slope += step.share * jnp.stack([jnp.where(phase.soft, lagrangian, l1), lagrangian])
     return merit._replace(value=merit.at(local, phase), slope=jnp.minimum(slope, 0))
 
 
@@ -79,6 +117,7 @@ def judge(
     phase: Phase,
     barrier: Scalar,
     fraction: Scalar,
+    wary: Array,
 ) -> tuple[Bool[Array, ""], Scalar]:
     """Whether the trial at `fraction` of the step is good, and if not how to cut it."""
     shrunk = jnp.concatenate(
@@ -92,12 +131,10 @@ def judge(
     noise = 10 * model.eps * (terms + dot(jnp.abs(local.point.gradient), local.lengths))
     expected = fraction * merit.slope
     good = rise[0] <= _ARMIJO * expected[0] + noise
-    good |= (
-        ~phase.restoring & (expected[1] < 0) & (rise[1] <= _LAGRANGIAN_ARMIJO * expected[1] + noise)
-    )
+    bold = ~phase.soft & (expected[1] < 0) & (rise[1] <= _LAGRANGIAN_ARMIJO * expected[1] + noise)
     cut = -0.5 * expected[0] / (rise[0] - expected[0])  # The parabola's minimum.
     cut = jnp.where(cut > _DEEPEST_CUT, jnp.minimum(cut, _SHALLOWEST_CUT), _DEEPEST_CUT)
-    return good & _under_ceiling(local, phase), cut
+    return (good | (bold & ~wary)) & _under_ceiling(local, phase), cut
 
 
 def _under_ceiling(local: Local, phase: Phase) -> Bool[Array, ""]:

@@ -52,6 +52,7 @@ def newton_step(
     local: Local,
     phase: Phase,
     barrier: Scalar,
+    softness: Scalar | float,
     extra: Vector,
     damping: Scalar,
     last_shift: Scalar,
@@ -66,7 +67,7 @@ def newton_step(
     `doubtful` stationary point, even zero curvature is reason to step aside.
     """
     limits, kkt = precision_of(model.dtype), local.kkt
-    system = _eliminate(model, local, phase, barrier)
+    system = _eliminate(model, local, phase, barrier, softness)
     per_length = 1 / local.lengths
     metric = per_length * jnp.minimum(
         local.sizes.objective * per_length, _OWN_FORCES * local.sizes.force
@@ -104,13 +105,16 @@ class _System(NamedTuple):
     target: Rows
 
 
-def _eliminate(model: Model, local: Local, phase: Phase, barrier: Scalar) -> _System:
+def _eliminate(
+    model: Model, local: Local, phase: Phase, barrier: Scalar, softness: Scalar | float
+) -> _System:
     _, slack, y, z = local.iterate
     per_y, per_gap = inverse(y, local.has_slack), inverse(local.gaps, model.bounded)
-    delta = precision_of(model.dtype).delta * local.row_sizes**2 * (1 / local.sizes.objective)
-    delta = jnp.where(phase.restoring, 1 / phase.row_weights, delta)
+    delta = softness * local.row_sizes**2 * (1 / local.sizes.objective)
+    give = phase.give(local, barrier)
+    delta = give + jnp.where(phase.restoring, 0, delta)
     weights = inverse(slack * per_y + delta, model.present(local.point.rows))
-    target = barrier * per_y - local.residual - slack - jnp.where(phase.restoring, delta * y, 0)
+    target = barrier * per_y - local.residual - slack - give * y
     pull = barrier * per_gap
     right = local.point.jacobian.transpose_times(y + weights * target) - local.point.gradient
     return _System(weights, jnp.sum(z * per_gap, 0), right + pull[0] - pull[1], target)

@@ -28,8 +28,12 @@ class Phase(NamedTuple):
     """
 
     restoring: Bool[Array, ""]
+    relaxed: Bool[Array, ""]
+    """Whether the rows are a penalty that stiffens as the barrier falls. That gives the barrier
+    an interior where the constraints leave none, as `y * z == 0` with `y, z >= 0` does."""
     units: Units
     first_objective: Scalar
+    first_sizes: Rows
     row_scale: Rows
     """The reciprocal of each row's size, which puts violations on one scale."""
     ceiling: Scalar
@@ -38,6 +42,20 @@ class Phase(NamedTuple):
     @property
     def row_weights(self) -> Rows:
         return self.units.objective * self.row_scale**2
+
+    @property
+    def soft(self) -> Bool[Array, ""]:
+        return self.restoring | self.relaxed
+
+    def give(self, local: "Local", barrier: Scalar) -> Rows:
+        """How far each row yields to a unit multiplier."""
+        sizes = jnp.maximum(local.row_sizes, self.first_sizes)
+        relaxed = jnp.where(self.relaxed, barrier * (1 / local.sizes.objective) ** 2, 0) * sizes**2
+        return jnp.where(self.restoring, 1 / self.row_weights, relaxed)
+
+    def outweighs(self, barrier: Scalar, local: "Local") -> Bool[Array, ""]:
+        """In restoration, whether the violation is too large to be the barrier's doing."""
+        return barrier < 1e-4 * self.units.objective * local.violation**2
 
     def violation(self, model: Model, rows: Rows) -> Scalar:
         return largest(model.violation(rows) * self.row_scale)

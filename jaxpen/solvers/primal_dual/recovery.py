@@ -5,10 +5,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from ...linalg.vectors import Scalar, largest
+from ...linalg.vectors import Scalar, Vector, largest
+from ...modelling.model import Model
+from ...native.loops import select
+from ...results.optimality import NEAR
+from ..base import step_off
+from .acceptance import Record
+from .conclusions import Outcome
 from .direction import Step
 from .iterate import Local, Phase
-from .state import Flag, State
+from .kinks import Kinks
+from .state import Flag, Haven, State
 
 # A search fails below this share of its step, or if the step is over so many variable sizes.
 _SHORTEST, _LONGEST = 1e-3, 100
@@ -26,6 +33,16 @@ _FAILURE = 3
 _RESTORE_AT, _RESTART_AT = 4, 12
 # Restoration ends once the violation has fallen to this share.
 _RESTORED = 0.1
+# Signs that the constraints have no interior: multipliers so many times the objective's forces,
+# or so many steps that mend nothing but stationarity.
+_CLASH, _LINGER = 100, 20
+# Large multipliers may also be right, so a solve first has this many iterations to finish,
+# unless it has already had to restart.
+_PATIENCE = 35
+# A relaxed row is expected to yield by up to so many times the barrier's share of the objective.
+_YIELD = 1e4
+# A step that moves a variable by this share of its size is not slow, however it was cut.
+_BRISK = 0.2
 
 
 class Retreat(NamedTuple):
@@ -36,7 +53,7 @@ class Retreat(NamedTuple):
     damping: Scalar
 
 
-def back_off(state: State, phase: Phase, step: Step, accept: Flag, cut: Scalar) -> Retreat:
+def _back_off(state: State, phase: Phase, step: Step, accept: Flag, cut: Scalar) -> Retreat:
     """Shorten the search, and set the damping from how it went."""
     search = state.search
     length = largest(jnp.abs(search.change.x) * (1 / phase.units.lengths(state.report.x)))
@@ -52,14 +69,16 @@ def back_off(state: State, phase: Phase, step: Step, accept: Flag, cut: Scalar) 
     return Retreat(fraction, failed, damping)
 
 
-def count_trouble(
+def _count_trouble(
     state: State, local: Local, step: Step, accept: Flag, failed: Flag, tol: Scalar
 ) -> Int[Array, ""]:
     left = local.relative(local.residual + step.row_change)
     inconsistent = left > _INCONSISTENT * local.relative(local.residual)
     inconsistent &= ~(local.kkt.feasibility <= tol) & ~state.phase.restoring
+    inconsistent &= ~state.phase.relaxed | (left * local.sizes.objective > _YIELD * step.barrier)
     short = ~state.fresh & ~state.forced & (state.fraction * state.search.room < _SLOW)
-    slow = inconsistent | short
+    moved = largest(jnp.abs(local.point.x - state.report.x) * (1 / local.lengths))
+    slow = inconsistent | (short & ((moved < _BRISK) | (local.kkt.feasibility > tol)))
     trouble = jnp.where(accept & ~slow & ~state.forced, 0, state.trouble)
     return trouble + jnp.where(failed, _FAILURE, (accept & slow).astype(trouble.dtype))
 
@@ -69,10 +88,12 @@ class Turn(NamedTuple):
 
     restart: Flag
     restoring: Flag
+    relaxed: Flag
     restored: Flag
 
 
-def change_phase(
+def _change_phase(
+    model: Model,
     state: State,
     phase: Phase,
     local: Local,
@@ -86,4 +107,73 @@ def change_phase(
     enter = ~phase.restoring & infeasible & ((trouble >= _RESTORE_AT) | diverged)
     near = (local.violation <= _RESTORED * phase.ceiling) | (local.kkt.feasibility <= tol)
     leave = phase.restoring & accept & ~state.fresh & near
-    return Turn(enter | leave | (trouble >= _RESTART_AT), (phase.restoring | enter) & ~leave, leave)
+    relax = accept & ~phase.soft & _lacks_interior(model, state, phase, local)
+    restart = enter | leave | relax | (trouble >= _RESTART_AT)
+    return Turn(restart, (phase.restoring | enter) & ~leave, phase.relaxed | relax, leave)
+
+
+def _lacks_interior(model: Model, state: State, phase: Phase, local: Local) -> Flag:
+    """Whether the barrier and the rows push against each other far harder than the objective."""
+    _, _, y, z = local.iterate
+    pushes = jnp.maximum(
+        largest(z * local.lengths[None]),
+        largest(jnp.where(model.is_ineq, y * jnp.maximum(local.row_sizes, phase.first_sizes), 0)),
+    )
+    scale = jnp.maximum(
+        largest(jnp.abs(local.point.gradient) * local.lengths), phase.units.objective
+    )
+    lingering = (state.record.lingering > _LINGER) & (state.report.parameter > 0)
+    lingering &= (model.m > 0) & (True if state.kinks is None else state.kinks.level == 0)
+    clash = (pushes > _CLASH * scale) & (local.relative(local.residual) < 10 * NEAR)
+    return lingering | (clash & ((state.report.iterations > _PATIENCE) | (state.report.stages > 1)))
+
+
+class Course(NamedTuple):
+    """How the solve goes on."""
+
+    x: Vector
+    """The next anchor."""
+    retreat: Retreat
+    trouble: Int[Array, ""]
+    turn: Turn
+    retry: Flag
+    """Whether `x` is another try at a first point."""
+    back: Flag
+    """Whether `x` is the haven."""
+    restart: Flag
+    haven: Haven
+    record: Record
+    kinks: Kinks | None
+    remodelled: Flag
+    """Whether the kinks' rounding has changed."""
+
+
+def recover(
+    model: Model,
+    state: State,
+    phase: Phase,
+    local: Local,
+    step: Step,
+    outcome: Outcome,
+    tol: Scalar,
+) -> Course:
+    accept, haven = outcome.accept, state.haven
+    retreat = _back_off(state, phase, step, accept, outcome.cut)
+    trouble = _count_trouble(state, local, step, accept, retreat.failed, tol)
+    turn = _change_phase(model, state, phase, local, accept, trouble, outcome.diverged, tol)
+    retry, nearby = step_off(model, haven.x, local.point, local.finite, state.report)
+    back, feasible = outcome.infeasible & haven.feasible, accept & (local.kkt.feasibility <= tol)
+    x = jnp.where(accept, local.point.x, state.report.x)
+    return Course(
+        jnp.where(retry | back, nearby, x),  # Without a retry, that is the haven itself.
+        retreat,
+        trouble,
+        turn,
+        retry,
+        back,
+        turn.restart | retry | back,
+        Haven(jnp.where(feasible, x, haven.x), haven.feasible | feasible),
+        select(accept, state.record.after(local, tol), state.record),
+        state.kinks,
+        jnp.array(False),
+    )

@@ -6,24 +6,24 @@ from ...hessians import AbstractHessian, Exact
 from ...hessians.models import dropped_curvature
 from ...linalg.matrices import Dense
 from ...linalg.vectors import Scalar
-from ...modelling.model import Duals, Model
+from ...modelling.model import Model
 from ...native.loops import select
-from ...results import optimality
 from ...results.optimality import KKT, Units
-from ...results.status import RUNNING, Status
-from ..base import AbstractSolver, Report, Start, inside_bounds, verdict
-from .acceptance import Merit, judge, merit_for
+from ...results.status import RUNNING
+from ..base import AbstractSolver, Report, Start, inside_bounds
+from .acceptance import Merit, Record
+from .advance import advance
 from .barrier import next_barrier
 from .conclusions import conclude
+from .continuation import sharpen
 from .direction import Step, newton_step
 from .iterate import Iterate, Local, Phase
-from .recovery import back_off, change_phase, count_trouble
+from .kinks import Kinks, bluntness, softness
+from .recovery import recover
 from .start import PUSH
-from .state import Search, State
+from .state import Haven, Search, State
 from .trial import evaluate
 
-# A lane that has restarted so often is going round in circles.
-_MOST_PHASES = 20
 # For so many iterations, a warm start's barrier may fall faster than its centring allows.
 _WARM_ITERATIONS = 5
 
@@ -52,61 +52,53 @@ class PrimalDual(AbstractSolver):
         merit = Merit(rows, rows, rows, *jnp.zeros((2, 2), model.dtype))
         exact = self.hessian.has_constraint_curvature
         jacobian = None if exact else Dense(jnp.zeros((model.m, model.n), model.dtype))
-        phase = Phase(no, Units(still.x, zero), zero, rows, zero)
+        phase = Phase(no, no, Units(still.x, zero), zero, rows, rows, zero)
         search = Search(rows, still, merit, zero, zero, jacobian)
-        return State(report, phase, search, zero, zero, report.iterations, ~no, no, start.warm)
+        haven, kinks = Haven(x, no), Kinks.sharp(model, x)
+        report = report._replace(widths=kinks and kinks.widths)
+        trouble = report.iterations
+        return State(
+            report,
+            phase,
+            search,
+            zero,
+            zero,
+            trouble,
+            ~no,
+            no,
+            start.warm,
+            haven,
+            Record.none(model.dtype),
+            kinks,
+        )
 
     def step(self, model: Model, state: State, tol: Scalar) -> State:
-        report, exact = state.report, self.hessian.has_constraint_curvature
-
+        if state.kinks is not None:
+            model = model.rounded(state.kinks.rounding(state.fraction))
         phase, local = evaluate(model, self.hessian, state, tol)
         local = local._replace(kkt=self._test(model, local, phase))
-        good, cut = judge(
-            model, state.search.merit, state.anchor, local, phase, report.parameter, state.fraction
-        )
         barrier = self._barrier(model, state, local, phase, tol)
         step = self._direction(model, state, local, phase, barrier, tol)
-        solved, infeasible = conclude(model, state, phase, local, step, exact, tol)
-        accept = local.finite & (good | solved | infeasible | state.fresh | state.forced)
-        diverged = accept & ~phase.restoring
-        diverged &= optimality.has_diverged(model, phase.units, phase.first_objective, local.point)
-
-        retreat = back_off(state, phase, step, accept, cut)
-        trouble = count_trouble(state, local, step, accept, retreat.failed, tol)
-        turn = change_phase(state, phase, local, accept, trouble, diverged, tol)
-        status = verdict(
-            (state.fresh & ~local.finite, Status.nonfinite),
-            (accept & solved, Status.success),
-            (accept & infeasible, Status.infeasible),
-            (diverged & (local.relative(local.residual) < optimality.NEAR), Status.unbounded),
-            (turn.restart & ~turn.restored & (report.stages >= _MOST_PHASES), Status.stalled),
+        outcome = conclude(
+            model, state, phase, local, step, self.hessian.has_constraint_curvature, tol
         )
+        course = recover(model, state, phase, local, step, outcome, tol)
+        course = sharpen(model, state, phase, local, step, outcome, course, tol)
+        return advance(model, state, phase, local, step, outcome, course)
 
-        report = select(accept | state.fresh, _reached(model, state, local, step), report)
-        # Restoration's first Hessian lacked the multipliers, so the point is evaluated again.
-        again = retreat.failed | (state.fresh & phase.restoring)
-        return State(
-            report._replace(
-                status=status,
-                stages=report.stages + state.fresh.astype(jnp.int32),
-                evaluations=report.evaluations + 1,
-            ),
-            phase._replace(restoring=turn.restoring),
-            select(accept, _search_along(model, state, local, phase, step), state.search),
-            fraction=jnp.where(turn.restart | again, 0, jnp.where(accept, 1, retreat.fraction)),
-            damping=jnp.where(turn.restart, 0, retreat.damping),
-            trouble=jnp.where(turn.restart, 0, trouble),
-            fresh=turn.restart,
-            forced=again | (accept & step.escaping),
-            warm=state.warm,
-        )
+    def concluded(self, model: Model, state: State) -> Report:
+        report = state.report
+        if state.kinks is None:
+            return report
+        return report._replace(objective=model.objective(report.x), rows=model.rows(report.x))
 
     def _barrier(
         self, model: Model, state: State, local: Local, phase: Phase, tol: Scalar
     ) -> Scalar:
         early = state.report.iterations < _WARM_ITERATIONS
         warm = None if state.warm is None else state.warm & early
-        return next_barrier(model, local, phase.restoring, warm, tol)
+        level = bluntness(model, state.kinks, tol)
+        return next_barrier(model, local, phase, warm, level, tol)
 
     def _test(self, model: Model, local: Local, phase: Phase) -> KKT:
         return local.kkt
@@ -125,6 +117,7 @@ class PrimalDual(AbstractSolver):
             local,
             phase,
             barrier,
+            softness(model, state.kinks),
             extra,
             state.damping,
             search.shift,
@@ -134,23 +127,3 @@ class PrimalDual(AbstractSolver):
             wanted=local.finite & (report.status == RUNNING),
             tol=tol,
         )
-
-
-def _reached(model: Model, state: State, local: Local, step: Step) -> Report:
-    x, _, y, z = local.iterate
-    return state.report._replace(
-        x=x,
-        objective=local.point.objective,
-        rows=local.point.rows,
-        duals=optimality.complete(model, local.point, Duals(y, z)),
-        kkt=local.kkt,
-        iterations=state.report.iterations + (~state.fresh).astype(jnp.int32),
-        parameter=step.barrier,
-    )
-
-
-def _search_along(model: Model, state: State, local: Local, phase: Phase, step: Step) -> Search:
-    weights = jnp.where(state.fresh, 0, state.search.merit.weights)
-    merit = merit_for(model, local, phase, step, weights)
-    jacobian = state.search.jacobian and local.point.jacobian
-    return Search(local.iterate.slack, step.change, merit, step.room, step.shift, jacobian)

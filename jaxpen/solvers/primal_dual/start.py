@@ -7,7 +7,7 @@ from ...linalg.matrices import AbstractStoredMatrix
 from ...linalg.vectors import Scalar, largest, positive_or
 from ...modelling.model import Model, Point
 from ...native.loops import select
-from ...results.optimality import find_units, row_sizes
+from ...results.optimality import first_units, row_sizes, units_at_solution
 from .iterate import Iterate, Phase, barrier_gaps
 
 # Shares of a variable's or a row's size by which the start is moved inside.
@@ -30,7 +30,10 @@ def begin_phase(
 ) -> tuple[Phase, Iterate]:
     """Scale the rows at `point`, and put slacks and multipliers on the central path."""
     first = earlier_phases == 0
-    units = select(first, find_units(model, point, hessian.diagonal()), phase.units)
+    units = first_units(model, point, hessian)
+    if warm is not False:
+        units = select(warm, units_at_solution(model, point, hessian), units)
+    units = select(first, units, phase.units)
     lengths = units.lengths(point.x)
     sizes = row_sizes(point, lengths)
     violation = largest(model.violation(point.rows) * (1 / sizes))
@@ -39,8 +42,10 @@ def begin_phase(
     ceiling = jnp.where(first, CEILING * jnp.maximum(violation, 1), lowered)
     phase = Phase(
         phase.restoring,
+        phase.relaxed,
         units,
         jnp.where(first, point.objective, phase.first_objective),
+        jnp.where(first, sizes, phase.first_sizes),
         jnp.where(first | phase.restoring, 1 / sizes, phase.row_scale),
         jnp.where(phase.restoring, violation, ceiling),
     )

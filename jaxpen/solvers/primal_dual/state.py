@@ -5,10 +5,11 @@ from typing import NamedTuple
 from jaxtyping import Array, Bool, Int
 
 from ...linalg.matrices import AbstractMatrix
-from ...linalg.vectors import Rows, Scalar
+from ...linalg.vectors import Rows, Scalar, Vector
 from ..base import Report
-from .acceptance import Merit
+from .acceptance import Merit, Record
 from .iterate import Iterate, Phase
+from .kinks import Kinks
 
 Flag = Bool[Array, ""]
 
@@ -23,6 +24,13 @@ class Search(NamedTuple):
     shift: Scalar
     jacobian: AbstractMatrix | None
     """Kept only to estimate the curvature that an approximate Hessian drops."""
+
+
+class Haven(NamedTuple):
+    """The last feasible point, to go back to rather than claim infeasibility; else the start."""
+
+    x: Vector
+    feasible: Flag
 
 
 class State(NamedTuple):
@@ -40,6 +48,9 @@ class State(NamedTuple):
     forced: Flag
     """Whether the next trial is accepted whatever its merit."""
     warm: Flag | None
+    haven: Haven
+    record: Record
+    kinks: Kinks | None
 
     @property
     def anchor(self) -> Iterate:

@@ -9,13 +9,14 @@ from ...inner.base import Position, Progress, Sample, StageFunction
 from ...linalg.matrices import AbstractMatrix
 from ...linalg.vectors import Rows, Scalar, largest, positive_or
 from ...modelling.derivatives import linearise_by_differences
+from ...modelling.kinks import Rounding
 from ...modelling.model import Duals, Model, Point
 from ...modelling.trees import flatten
 from ...native.loops import select, when
 from ...results import optimality
 from ...results.optimality import KKT, Units
-from ...results.status import Status
-from ..base import Report, Start, inside_bounds, verdict
+from ...results.status import RUNNING, Status
+from ..base import Report, Start, inside_bounds, step_off, verdict
 from . import estimates
 from .scaling import outgrew, rescale
 from .stages import AbstractStages, Outcome, Scales
@@ -52,6 +53,7 @@ class AbstractSequential(AbstractStages):
             gradient=x,
             idle=report.stages,
             warm=warm,
+            start=x,
             began=jnp.array(False),
             spent=report.stages,
         )
@@ -68,6 +70,7 @@ class AbstractSequential(AbstractStages):
         idle = _count_idle(model, state, scales)
         first_objective = jnp.where(first, local.point.objective, state.first_objective)
         status = self._status(model, state, local, progress, kkt, idle, first_objective, tol)
+        retry, nearby = step_off(model, state.start, local.point, local.finite, report)
 
         ended = progress.ended | self.interrupts(model, stage, progress.sample.rows * scales.rows)
         return State(
@@ -75,25 +78,38 @@ class AbstractSequential(AbstractStages):
                 *local.sample,
                 duals,
                 kkt,
-                status,
+                jnp.where(retry, RUNNING, status),
                 iterations=report.iterations + (~first).astype(jnp.int32),
-                stages=report.stages + (first | state.began).astype(jnp.int32),
+                stages=report.stages + ((first | state.began) & ~retry).astype(jnp.int32),
                 evaluations=report.evaluations + local.evaluations + state.spent,
                 parameter=jnp.where(first, stage.parameter, state.stage.parameter),
             ),
-            sample=progress.sample,
+            sample=progress.sample._replace(x=jnp.where(retry, nearby, progress.sample.x)),
             stage=stage,
             scales=scales,
             units=local.units,
-            memory=progress.memory,
-            ended=ended | (outgrew(local.units, opening, progress.sample) & self.scaling),
+            memory=select(retry, state.memory, progress.memory),
+            ended=ended | retry | (outgrew(local.units, opening, progress.sample) & self.scaling),
             opening=opening,
             first_objective=first_objective,
             gradient=local.point.gradient,
             idle=idle,
             warm=state.warm,
+            start=state.start,
             began=state.closing,
-            spent=progress.evaluations,
+            spent=jnp.where(retry, 0, progress.evaluations),
+        )
+
+    def concluded(self, model: Model, state: State) -> Report:
+        if self.uses_derivatives() or not model.form.kinks:
+            return state.report
+        # These solvers end on kinks without knowing it, and the derivative must know.
+        x, zeros = state.report.x, jnp.zeros(model.form.kinks, model.dtype)
+        sharp = model.rounded(Rounding.plain(zeros))
+        sizes, distances = sharp.switch_sizes(x, state.units.lengths(x)), jnp.abs(sharp.switches(x))
+        widths = jnp.maximum(distances, model.eps**0.5 * sizes)
+        return state.report._replace(
+            widths=jnp.where(distances < model.eps**0.33 * sizes, widths, 0)
         )
 
     def _evaluate(self, model: Model, state: State, tol: Scalar) -> Local:
@@ -109,7 +125,10 @@ class AbstractSequential(AbstractStages):
             model, units, point, hessian, weight, report.x, state.gradient, tol
         )
         _, kkt = estimates.tested(model, units, point, y, curvature, tol, self.uses_derivatives())
-        return Local(point, hessian, y, slopes.stiffness, units, curvature, kkt, count)
+        finite = optimality.is_finite(model, point, units.lengths(point.x))
+        if hessian is not None:
+            finite &= ~first | jnp.isfinite(jnp.sum(curvature))
+        return Local(point, hessian, finite, y, slopes.stiffness, units, curvature, kkt, count)
 
     def _derivatives(
         self, model: Model, state: State, y: Rows, weight: Scalar
@@ -208,7 +227,7 @@ class AbstractSequential(AbstractStages):
         infeasible = estimates.proves_infeasible(model, point, local.y, lengths, units)
         stop = self.stops(model, state.stage, state.opening, local.sample, state.scales)
         return verdict(
-            (~optimality.is_finite(model, point, lengths), Status.nonfinite),
+            (~local.finite, Status.nonfinite),
             (solved, Status.success),
             (diverged & (violation < optimality.NEAR), Status.unbounded),
             (state.closing & (local.kkt.feasibility > tol) & infeasible, Status.infeasible),

@@ -33,6 +33,7 @@ class State(NamedTuple):
     idle: Int[Array, ""]
     """Stages in a row that did not move the point."""
     warm: Flag
+    start: Vector
     began: Flag
     """Whether `sample` is the first point of a later stage. The report lags it by a step."""
     spent: Int[Array, ""]
@@ -53,6 +54,7 @@ class Local(NamedTuple):
 
     point: Point
     hessian: AbstractMatrix | None
+    finite: Flag
     y: Rows
     """The multipliers that the penalty's slopes suggest."""
     stiffness: Rows

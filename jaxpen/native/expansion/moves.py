@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-Numbers = np.ndarray
+from ..graph.builder import Numbers
 
 
 def _broadcast(array: Numbers, *, shape: tuple, broadcast_dimensions: tuple, **_: Any) -> Numbers:
@@ -17,7 +17,9 @@ def _reshape(array: Numbers, *, new_sizes: tuple, dimensions: tuple | None, **_:
     return (array if dimensions is None else array.transpose(dimensions)).reshape(new_sizes)
 
 
-def _slice(array: Numbers, *, start_indices: tuple, limit_indices: tuple, strides: Any) -> Numbers:
+def _slice(
+    array: Numbers, *, start_indices: tuple, limit_indices: tuple, strides: Any, **_: Any
+) -> Numbers:
     window: Any = *map(slice, start_indices, limit_indices, strides or [1] * array.ndim), ...
     return array[window]
 
@@ -29,7 +31,7 @@ def _pad(array: Numbers, fill: Numbers, *, padding_config: tuple) -> Numbers:
         length = before + after + size + max(size - 1, 0) * between
         kept = (places >= 0) & (places < length)
         source = np.moveaxis(array, axis, 0)
-        padded = np.full((length, *source.shape[1:]), fill)
+        padded = np.full((length, *source.shape[1:]), fill, np.int32)
         padded[places[kept]] = source[kept]
         array = np.moveaxis(padded, 0, axis)
     return array
@@ -48,6 +50,7 @@ MOVES: dict[str, Callable[..., Numbers | list[Numbers]]] = {
     "unstack": lambda array, *, axis: list(np.moveaxis(array, axis, 0)),
     "split": lambda array, *, sizes, axis: np.split(array, np.cumsum(sizes)[:-1], axis),
     "tile": lambda array, *, reps: np.tile(array, reps),
-    "copy": lambda array: array,
-    "stop_gradient": lambda array: array,
-}
+} | dict.fromkeys(
+    ("copy", "stop_gradient", "pvary", "name", "device_put", "optimization_barrier"),
+    lambda *arrays, **_: list(arrays),
+)

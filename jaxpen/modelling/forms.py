@@ -1,0 +1,100 @@
+"""Assemble a `Form` from the jaxprs of the user's functions."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..linalg.vectors import Rows, Scalar, Vector, dot
+from ..native.jaxprs import Traced
+from .kinks import Plan, Rounding, evaluate_rounded, find_kinks
+from .model import Form, Parameters
+from .modes import lacks_modes, with_all_modes
+from .trees import Layout, flatten
+
+Flat = Callable[[Parameters, Vector], Array]
+
+
+@dataclasses.dataclass(frozen=True)
+class Part:
+    """One of the user's functions, traced on the leaves of `args` and the flat variables."""
+
+    name: str
+    traced: Traced
+    leaves: int
+    closed_over: slice
+    """Where its closed-over values are among the parameters."""
+
+    def __call__(self, parameters: Parameters, x: Vector) -> Array:
+        results = self.traced(parameters[self.closed_over], *parameters[: self.leaves], x)
+        return flatten(results, x.dtype)
+
+    @functools.cached_property
+    def plan(self) -> Plan:
+        return find_kinks(self.traced.jaxpr, [False] * self.leaves + [True])
+
+    def rounded(self, start: int, parameters: Parameters, x: Vector) -> tuple[Array, Array]:
+        """The values and the switches. Its kinks are those from `start` on."""
+        rounding = Rounding(*parameters[-3:]).part(start, self.plan.kinks)
+        if not self.plan.kinks:
+            return self(parameters, x), rounding.widths
+        given = [*self.traced.filled(parameters[self.closed_over]), *parameters[: self.leaves], x]
+        results, switches = evaluate_rounded(self.plan, given, rounding)
+        return flatten(results, x.dtype), switches
+
+
+def assemble(
+    parts: Sequence[Part], bounds: Part, layout: Layout, x: Vector, parameters: Parameters
+) -> Form:
+    """`parts` are the objective, the inequalities and the equalities; the rest are examples."""
+    dtype, layouts = np.dtype(x.dtype), [Layout.of(part.traced.shapes) for part in parts[1:]]
+    lacking = [
+        lacks_modes(part.traced.jaxpr, lambda x, *p, part=part: part(list(p), x), [x, *parameters])
+        for part in parts
+    ]
+
+    def box(parameters: Parameters) -> Array:
+        return bounds(parameters, np.zeros(layout.size, dtype)).reshape(2, -1)  # type: ignore[arg-type]
+
+    def completed(number: int, function: Flat) -> Flat:
+        if not lacking[number]:
+            return function
+        whole = with_all_modes(
+            parts[number].name, lambda x, *p: function(list(p), x), lambda x, *p: box(list(p))
+        )
+        return lambda parameters, x: whole(x, *parameters)
+
+    def form(functions: Sequence[Flat]) -> Form:
+        objective, ineq, eq = (completed(*pair) for pair in enumerate(functions))
+        # The multipliers go last among the parameters.
+        pulls = [
+            completed(k, lambda p, x, k=k: dot(p[-1], functions[k](p[:-1], x))) for k in (1, 2)
+        ]
+
+        def weighted_rows(parameters: Parameters, x: Vector, y: Rows) -> Scalar:
+            split = layouts[0].size
+            return pulls[0]([*parameters, y[:split]], x) + pulls[1]([*parameters, y[split:]], x)
+
+        return Form(
+            lambda p, x: objective(p, x).reshape(()),
+            lambda p, x: jnp.concatenate([ineq(p, x), eq(p, x)]),
+            weighted_rows if any(lacking[1:]) else None,
+            box,
+            layout,
+            *layouts,
+            dtype,
+        )
+
+    *starts, kinks = np.cumsum([0, *(part.plan.kinks for part in parts)]).tolist()
+    if not kinks:
+        return form(parts)
+    both = [functools.partial(part.rounded, k) for part, k in zip(parts, starts, strict=True)]
+    rounded = dataclasses.replace(
+        form([lambda p, x, f=f: f(p, x)[0] for f in both]),
+        kinks=kinks,
+        switches=lambda p, x: jnp.concatenate([f(p, x)[1] for f in both]),
+    )
+    return dataclasses.replace(form(parts), kinks=kinks, rounded=rounded)

@@ -1,0 +1,163 @@
+"""Evaluate a plan with its kinks rounded."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ...native.jaxprs import bind, opened, scan_parts
+from . import formulas
+from .sites import ORDERINGS, Operation, Plan
+
+PerKink = Float[Array, " kinks"]
+
+
+class Rounding(NamedTuple):
+    widths: PerKink
+    offsets: PerKink
+    rates: PerKink
+    """The slope of each rounded `abs` is estimated as `offset + rate * switch`."""
+
+    @classmethod
+    def plain(cls, widths: PerKink) -> "Rounding":
+        """With true second derivatives."""
+        return cls(widths, widths + jnp.nan, widths)
+
+    def duals(self, switches: PerKink) -> PerKink:
+        return self.offsets + self.rates * switches
+
+    def part(self, start: int, count: int) -> "Rounding":
+        return Rounding(*(values[start : start + count] for values in self))
+
+
+class _Corners:
+    """Hands out the rounding in order, and collects the switches."""
+
+    def __init__(self, rounding: Rounding):
+        self._rounding, self._taken = rounding, 0
+        self._switches = [rounding.widths[:0]]
+
+    def take(self, count: int) -> Rounding:
+        self._taken += count
+        return self._rounding.part(self._taken - count, count)
+
+    def record(self, switches: Array) -> None:
+        dtype = self._rounding.widths.dtype
+        self._switches.append(jax.lax.stop_gradient(switches).ravel().astype(dtype))
+
+    def __call__(self, switch: Array) -> tuple[Array, Array]:
+        self.record(switch)
+        own = jax.lax.stop_gradient(self.take(switch.size))
+        widths, duals = own.widths, own.duals(self._switches[-1])
+        return widths.reshape(switch.shape).astype(switch.dtype), duals.reshape(
+            switch.shape
+        ).astype(switch.dtype)
+
+    def switches(self) -> PerKink:
+        return jnp.concatenate(self._switches)
+
+
+def evaluate_rounded(plan: Plan, given: Sequence, rounding: Rounding) -> tuple[list, PerKink]:
+    """The results and the switches, from the jaxpr's constants and inputs."""
+    known, corners = plan.literals | dict(enumerate(given)), _Corners(rounding)
+    for op in plan.operations:
+        operands = [known[value] for value in op.operands]
+        if not op.kinks:
+            results = bind(op.eqn, *operands)
+        elif op.name == "select_n":
+            results = [_where(plan, op, known, corners)]
+        elif op.inner:
+            control = _scan if op.name == "scan" else _cond
+            results, switches = control(op, operands, corners.take(op.kinks))
+            corners.record(switches)
+        else:
+            results = [_simple(op, corners, *map(jnp.asarray, operands))]
+        known.update(zip(op.results, results, strict=True))
+    return [known[value] for value in plan.outputs], corners.switches()
+
+
+def _simple(op: Operation, corners: _Corners, first: Array, *rest: Array) -> Array:
+    sign = -1 if op.name.endswith("min") else 1
+    match op.name:
+        case "abs":
+            return formulas.absolute(corners, first)
+        case "max" | "min":
+            return formulas.extreme(corners, first, rest[0], sign)
+        case "clamp":
+            raised = formulas.extreme(corners, rest[0], first, 1)
+            return formulas.extreme(corners, raised, rest[1], -1)
+        case "reduce_max" | "reduce_min":
+            return formulas.reduced(corners, first, op.eqn.params["axes"], sign)
+        case "interp":
+            (exact,) = bind(op.eqn, first, *rest)
+            return formulas.table(corners, exact, *(a.astype(exact.dtype) for a in (first, *rest)))
+        case "hypot":
+            a, b = jnp.broadcast_arrays(first, rest[0])
+            square = a**2 + b**2
+            return formulas.cone(corners, square, lambda near: jnp.hypot(jnp.where(near, 1, a), b))
+    return formulas.cone(corners, first, lambda near: jnp.sqrt(jnp.where(near, 1, first)))
+
+
+def _where(plan: Plan, op: Operation, known: dict[int, Any], corners: _Corners) -> Array:
+    test = plan.source[op.operands[0]]
+
+    def differences(base: Array) -> tuple[Array, Array]:
+        values = known | {op.base: base}
+        for link in op.chain:
+            (values[link.results[0]],) = bind(link.eqn, *(values[i] for i in link.operands))
+        left, right, otherwise, chosen = (values[i] for i in (*test.operands, *op.operands[1:]))
+        return ORDERINGS[test.name] * (left - right), chosen - otherwise
+
+    base = known[op.base]
+    (u, gap), (per_u, per_gap) = jax.jvp(differences, (base,), (jnp.ones_like(base),))
+    (exact,) = bind(op.eqn, *(known[value] for value in op.operands))
+    u, gap, bend = (
+        jnp.broadcast_to(part, exact.shape).astype(exact.dtype)
+        for part in (u, gap, jax.lax.stop_gradient(per_gap / per_u))
+    )
+    return formulas.branched(corners, exact, u, known[op.operands[0]], gap, bend)
+
+
+def _typed_like(results: list, atoms: Sequence) -> list:
+    return [
+        jnp.asarray(result, atom.aval.dtype) if isinstance(result, int | float) else result
+        for result, atom in zip(results, atoms, strict=True)
+    ]
+
+
+def _scan(op: Operation, operands: list, rounding: Rounding) -> tuple[list, Array]:
+    (plan,), (fixed, carried), params = op.inner, scan_parts(op.eqn), op.eqn.params
+    jaxpr, constants = opened(params["jaxpr"])
+
+    def body(carry: list, row: tuple[list, Rounding]) -> tuple[list, tuple]:
+        given = [*constants, *operands[:fixed], *carry, *row[0]]
+        results, switches = evaluate_rounded(plan, given, row[1])
+        results = _typed_like(results, jaxpr.outvars)
+        return results[:carried], (results[carried:], switches)
+
+    rows = jax.tree.map(lambda part: part.reshape(params["length"], -1), rounding)
+    carry, (stacked, switches) = jax.lax.scan(
+        body,
+        operands[fixed : fixed + carried],
+        (operands[fixed + carried :], rows),
+        reverse=params["reverse"],
+    )
+    return [*carry, *stacked], switches
+
+
+def _cond(op: Operation, operands: list, rounding: Rounding) -> tuple[list, Array]:
+    def branch(number: int) -> tuple[list, Array]:
+        jaxpr, constants = opened(op.eqn.params["branches"][number])
+        plan, start = op.inner[number], sum(plan.kinks for plan in op.inner[:number])
+        given = [*constants, *operands[1:]]
+        results, switches = evaluate_rounded(plan, given, rounding.part(start, plan.kinks))
+        # The other branches' kinks are out of reach.
+        switches = jnp.pad(
+            switches, (start, op.kinks - start - plan.kinks), constant_values=jnp.inf
+        )
+        return _typed_like(results, jaxpr.outvars), switches
+
+    return jax.lax.switch(operands[0], [functools.partial(branch, i) for i in range(len(op.inner))])

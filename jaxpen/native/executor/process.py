@@ -1,0 +1,129 @@
+"""The machine code that this process has loaded, and its registration with XLA."""
+
+import collections
+import ctypes
+import functools
+import hashlib
+import os
+import threading
+from collections.abc import Iterable
+
+import jax
+import numpy as np
+
+from ..graph.opcodes import SCALAR_FUNCTIONS, Op
+from ..llvm.jit import Library, c_address
+from ..llvm.translate import Compiled
+from . import queue
+from .interpreter import interpreter_text
+from .vectors import Shape
+
+TARGET = "jaxpen_lanes"
+# Straight-line code is kept for so many programs. An older one runs in the interpreter, which
+# gives the same bits.
+_MOST_PROGRAMS = 128
+_FROM_SCIPY = {"psi": "__pyx_fuse_1", "erfcx": "__pyx_fuse_1", "erfinv": "__pyx_fuse_0"}
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _scalar_address(name: str) -> int:
+    if SCALAR_FUNCTIONS.index(name) < SCALAR_FUNCTIONS.index("psi"):
+        return c_address(name)
+    from scipy.special import cython_special  # Slow to import.
+
+    capsule = cython_special.__pyx_capi__[_FROM_SCIPY.get(name, "") + name]
+    api, text, pointer = ctypes.pythonapi, ctypes.c_char_p, ctypes.c_void_p
+    signature = ctypes.PYFUNCTYPE(text, ctypes.py_object)(("PyCapsule_GetName", api))(capsule)
+    assert signature.startswith(b"double (double"), signature
+    read = ctypes.PYFUNCTYPE(pointer, ctypes.py_object, text)(("PyCapsule_GetPointer", api))
+    return read(capsule, signature)
+
+
+class _Loaded:
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._scalars = np.zeros(len(SCALAR_FUNCTIONS), np.int64)
+        self._interpreters: dict[Shape, Library] = {}
+        self._programs = collections.OrderedDict[int, tuple[int, Library, np.ndarray]]()
+        self._retired: list[tuple] = []
+        self._record = queue.Process(
+            calls=np.zeros(1, np.int64),
+            interpreters=np.zeros(32, np.int64),
+            keys=np.zeros(2 * _MOST_PROGRAMS, np.int64),
+            tables=np.zeros(2 * _MOST_PROGRAMS, np.int64),
+            places=2 * _MOST_PROGRAMS,
+            no_memory=np.frombuffer(b"jaxpen is out of memory.\0", np.uint8),
+            **{
+                name: c_address(name)
+                for name in ("malloc", "free", "pthread_create", "pthread_join")
+            },
+        )
+        self._handler = Compiled(queue.handle, PROCESS=self._record.address)
+        self._next_place = 0
+        self.link_scalars(SCALAR_FUNCTIONS.index(name) for name in ("sin", "cos"))
+        capsule = jax.ffi.pycapsule(ctypes.c_void_p(self._handler.address(queue.handle)))
+        jax.ffi.register_ffi_target(TARGET, capsule, platform="cpu")
+        # XLA may still be running a call while Python shuts down.
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object(self))
+
+    def link_scalars(self, numbers: Iterable[int]) -> None:
+        for number in numbers:
+            self._scalars[number] = _scalar_address(SCALAR_FUNCTIONS[number])
+
+    def interpreter(self, shape: Shape) -> int:
+        """Its number, which is the same in every process."""
+        number = 2 * shape.width.bit_length() + shape.word // 8
+        with self._lock:
+            self._record.cores = usable_cores()
+            if shape not in self._interpreters:
+                text = interpreter_text(shape, self._scalars.ctypes.data)
+                self._interpreters[shape] = library = Library(text)
+                self._record.interpreters[number] = library.address("interpret")
+        return number
+
+    def helper(self, shape: Shape, op: int) -> int:
+        return self._interpreters[shape].address(Op(op).name)
+
+    def has(self, key: int) -> bool:
+        with self._lock:
+            if key in self._programs:
+                self._programs.move_to_end(key)
+            return key in self._programs
+
+    def add(self, key: int, text: str, segments: int) -> None:
+        """Load straight-line code, in the place of the least recently built if need be."""
+        library = Library(text)
+        table = np.array([library.address(f"segment{k}") for k in range(segments)], np.int64)
+        keys = self._record.keys
+        with self._lock:
+            if key in self._programs:
+                return
+            if len(self._programs) >= _MOST_PROGRAMS:
+                self._retired.append(self._programs.popitem(last=False)[1])
+                keys[self._retired[-1][0]] = 0
+            if self._record.calls[0] == 0:
+                self._retired.clear()
+            # Places are used in turn, so a call that has just matched a key finds its table.
+            while keys[place := self._next_place % len(keys)]:
+                self._next_place += 1
+            self._next_place += 1
+            self._record.tables[place] = table.ctypes.data
+            keys[place] = key
+            self._programs[key] = place, library, table
+
+
+_creation = threading.Lock()
+_create = functools.cache(_Loaded)
+
+
+def loaded() -> _Loaded:
+    with _creation:
+        return _create()
+
+
+def key_of(program: np.ndarray) -> int:
+    """A name for a program's code that is never zero."""
+    return int.from_bytes(hashlib.sha256(program.tobytes()).digest()[:7], "little") + 1

@@ -1,0 +1,72 @@
+"""Primitives that are expanded through a definition in simpler ones."""
+
+import functools
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..graph.builder import Numbers, Unsupported
+from ..jaxprs import Equation
+from .expander import Expander, rule
+
+# The Bernoulli numbers B2 to B14, and how far the argument is raised before their series is used.
+_BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)
+_RAISED = 14
+
+
+def through(e: Expander, function: Callable, eqn: Equation, operands: tuple) -> list[Numbers]:
+    shapes = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in eqn.invars]
+    with jax.enable_x64(not e.graph.narrow or jax.config.read("jax_enable_x64")):
+        return e.evaluate(jax.make_jaxpr(function)(*shapes), operands)
+
+
+@rule("default")
+def _by_definition(e: Expander, eqn: Equation, *operands: Numbers) -> list[Numbers]:
+    primitive = eqn.primitive
+    # Newer versions of JAX keep some operations whole until they are compiled.
+    if primitive.is_high(*(atom.aval for atom in eqn.invars), **eqn.params):
+        return through(e, functools.partial(primitive.to_lojax, **eqn.params), eqn, operands)
+    raise Unsupported(f"it uses `{primitive.name}`, which has no scalar form")
+
+
+def _polygamma(order: int, x: Array) -> Array:
+    if order == 0:
+        return jax.lax.digamma(x)
+    size = jnp.where(x < 0, 1 - x, x)
+    total = sum(math.factorial(order) / (size + k) ** (order + 1) for k in range(_RAISED))
+    z = 1 / (size + _RAISED)
+    total += math.factorial(order - 1) * z**order + math.factorial(order) / 2 * z ** (order + 1)
+    for k, number in enumerate(_BERNOULLI, 1):
+        ratio = math.factorial(2 * k + order - 1) / math.factorial(2 * k)
+        total += number * ratio * z ** (2 * k + order)
+
+    def cotangent(x: Array) -> Array:
+        return np.pi * jnp.cos(np.pi * x) / jnp.sin(np.pi * x)
+
+    reflection: Callable = cotangent
+    for _ in range(order):
+        reflection = functools.partial(_slope, reflection)
+    return jnp.where(x < 0, -total - reflection(x - jnp.round(x)), (-1) ** (order + 1) * total)
+
+
+def _slope(function: Callable, x: Array) -> Array:
+    return jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
+
+
+@rule("polygamma")
+def _polygamma_rule(e: Expander, eqn: Equation, orders: Numbers, x: Numbers) -> list[Numbers]:
+    values = e.graph.values(orders)
+    if values is None or len(np.unique(values)) != 1:
+        raise Unsupported("it uses `polygamma` of a traced order")
+    order = int(values.flat[0])
+    return through(e, lambda m, x: _polygamma(order, x + jnp.zeros_like(m)), eqn, (orders, x))
+
+
+@rule("cumlogsumexp")
+def _cumulative_logsumexp(e: Expander, eqn: Equation, a: Numbers) -> list[Numbers]:
+    scan = functools.partial(jax.lax.associative_scan, jnp.logaddexp, **eqn.params)
+    return through(e, scan, eqn, (a,))

@@ -1,0 +1,157 @@
+"""The walk over a jaxpr, and what its rules share."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from jax.extend.core import Literal
+
+from ..graph.builder import MOST_NODES, Graph, Numbers, Unsupported
+from ..graph.opcodes import Op
+from ..jaxprs import CALLS, Equation, Jaxpr, called, opened
+from .moves import MOVES
+
+Rule = Callable[..., Any]
+"""From the expander, the equation and its operands' nodes to its results' nodes."""
+RULES: dict[str, Rule] = {}
+# Expanding so many equations takes about ten seconds.
+_MOST_EQUATIONS = 500_000
+
+
+class NeedsWide(Exception):
+    """A value does not fit in the 32-bit words of a narrow graph."""
+
+
+def rule(*names: str) -> Callable[[Rule], Rule]:
+    """Register a function as the rule for these primitives."""
+
+    def register(function: Rule) -> Rule:
+        RULES.update(dict.fromkeys(names, function))
+        return function
+
+    return register
+
+
+def check_type(aval: Any) -> None:
+    dtype = aval.dtype
+    if not isinstance(dtype, np.dtype) or dtype.name not in _DTYPES:
+        raise Unsupported(f"it computes with {dtype}")
+    if math.prod(aval.shape) > MOST_NODES:
+        raise Unsupported(f"it has an array of shape {aval.shape}")
+
+
+_DTYPES = frozenset(("bool", "int8", "int16", "int32", "int64", "uint32", "float32", "float64"))
+
+
+class Expander:
+    """Adds jaxprs to one graph."""
+
+    most_products: float = math.inf
+    """The multiplications in one matrix operation above which BLAS is the better tool."""
+
+    def __init__(self, graph: Graph):
+        self.graph = graph
+        self.lanes = graph.true
+        """The mask of the lanes for which the current code runs."""
+        self._equations = 0
+        self._literals: dict[Any, Numbers] = {}
+        self._live: dict[int, tuple[Jaxpr, list[Equation]]] = {}
+
+    def constants(self, value: Any, aval: Any) -> Numbers:
+        check_type(aval)
+        if aval.shape:
+            return self.graph.constants(value, aval.dtype)
+        key = (np.asarray(value, aval.dtype).tobytes(), aval.dtype)
+        if key not in self._literals:
+            self._literals[key] = self.graph.constants(value, aval.dtype)
+        return self._literals[key]
+
+    def evaluate(
+        self, jaxpr: Jaxpr, operands: Sequence[Numbers], with_constants: bool = False
+    ) -> list[Numbers]:
+        """`operands` stand for the inputs, and `with_constants` for the constants before them."""
+        jaxpr, values = opened(jaxpr)
+        values = [] if with_constants else values
+        held = [
+            self.constants(v, var.aval) for v, var in zip(values, jaxpr.constvars, strict=False)
+        ]
+        known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*held, *operands], strict=True))
+
+        def read(atom: Any) -> Numbers:
+            return self.constants(atom.val, atom.aval) if isinstance(atom, Literal) else known[atom]
+
+        for eqn, dead in self._needed(jaxpr):
+            results = self.expand(eqn, list(map(read, eqn.invars)))
+            results = results if isinstance(results, list) else [results]
+            known.update(zip(eqn.outvars, map(np.asarray, results), strict=True))
+            for var in dead:
+                del known[var]
+        return list(map(read, jaxpr.outvars))
+
+    def _needed(self, jaxpr: Jaxpr) -> list:
+        """The equations that reach a result, each with the variables that it reads last."""
+        if id(jaxpr) not in self._live:
+            wanted, kept = {atom for atom in jaxpr.outvars if not isinstance(atom, Literal)}, []
+            for eqn in reversed(jaxpr.eqns):
+                if not wanted.isdisjoint(eqn.outvars):
+                    last = {atom for atom in eqn.invars if not isinstance(atom, Literal)} - wanted
+                    kept.append((eqn, last))
+                    wanted |= last
+            self._live[id(jaxpr)] = jaxpr, kept[::-1]
+        equations = self._live[id(jaxpr)][1]
+        self._equations += len(equations)
+        if self._equations > _MOST_EQUATIONS:
+            raise Unsupported(f"it unrolls to more than {_MOST_EQUATIONS:,} array operations")
+        return equations
+
+    def expand(self, eqn: Equation, operands: list[Numbers]) -> Any:
+        name = eqn.primitive.name
+        if name in CALLS:
+            return self.evaluate(called(eqn), operands)
+        for var in eqn.outvars:
+            check_type(var.aval)
+        if name in MOVES:
+            return MOVES[name](*operands, **eqn.params)
+        results = RULES.get(name, RULES["default"])(self, eqn, *operands)
+        if self.graph.narrow:
+            self._check_width(eqn, results)
+        return results
+
+    def _check_width(self, eqn: Equation, results: Any) -> None:
+        """Indices and counts fit in 32 bits whatever their type; other wide values may not."""
+        results = results if isinstance(results, list) else [results]
+        for var, result in zip(eqn.outvars, results, strict=True):
+            growing = eqn.primitive.name in ("mul", "shift_left", "reduce_prod", "integer_pow")
+            dtype = var.aval.dtype.name
+            wide = dtype in ("float64", "uint32") or (dtype == "int64" and growing)
+            if wide and self.graph.values(result) is None:
+                raise NeedsWide
+
+    def op(self, op: int, dtype: np.dtype, *operands: Any) -> Numbers:
+        """An operation whose result is rounded or wrapped to `dtype`."""
+        return self.fitted(self.graph.op(op, *operands), dtype)
+
+    def fitted(self, words: Numbers, dtype: np.dtype) -> Numbers:
+        graph = self.graph
+        if dtype.itemsize == 8 or dtype.kind == "b":
+            return words
+        if dtype.name in ("float32", "int32"):
+            return graph.op(Op.NARROW if dtype.kind == "f" else Op.WRAP, words)
+        if dtype.kind == "u":
+            return graph.op(Op.AND, words, graph.wholes(2**32 - 1))
+        half = graph.wholes(2 ** (8 * dtype.itemsize - 1))
+        low = graph.op(
+            Op.AND, graph.op(Op.IADD, words, half), graph.wholes(256**dtype.itemsize - 1)
+        )
+        return graph.op(Op.ISUB, low, half)
+
+    def select(self, mask: Any, chosen: Any, otherwise: Any) -> Numbers:
+        return self.graph.op(Op.SELECT, mask, chosen, otherwise)
+
+    def choose(self, index: Numbers, cases: Sequence[Numbers]) -> Numbers:
+        """The case that an integer in range numbers."""
+        result = cases[0]
+        for k, case in enumerate(cases[1:], 1):
+            result = self.select(self.graph.op(Op.IEQ, index, self.graph.wholes(k)), case, result)
+        return result

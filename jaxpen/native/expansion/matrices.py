@@ -1,0 +1,139 @@
+"""Products, factorisations and triangular solves, on stacks of matrices."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..graph.builder import Numbers, Unsupported
+from ..graph.opcodes import Op
+from ..jaxprs import Equation
+from .elementwise import combine, convert
+from .expander import Expander, rule
+from .reductions import combine_runs, first_extreme
+
+# Longer sums of products are added in parallel runs.
+_LONGEST_CHAIN = 64
+
+
+def _check_work(e: Expander, products: int) -> None:
+    if products > e.most_products:
+        raise Unsupported(f"a dense matrix operation of {products:,} products is quicker in BLAS")
+
+
+@rule("dot_general")
+def _dot(e: Expander, eqn: Equation, *operands: Numbers) -> Numbers:
+    aval, stacks = eqn.outvars[0].aval, []
+    numbers = eqn.params["dimension_numbers"]
+    for array, atom, summed, batch in zip(operands, eqn.invars, *numbers, strict=True):
+        free = [axis for axis in range(array.ndim) if axis not in (*summed, *batch)]
+        sizes = [math.prod(array.shape[axis] for axis in axes) for axes in (batch, free, summed)]
+        array = convert(e, array, atom.aval.dtype, aval.dtype)
+        stacks.append(array.transpose(*batch, *free, *summed).reshape(sizes))
+    left, right = stacks
+    if left.size == 0 or right.size == 0:
+        return np.full(aval.shape, e.graph.constants(0, aval.dtype))
+    work = np.sum(np.count_nonzero(left, 1) * np.count_nonzero(right, 1), 1)
+    _check_work(e, int(np.max(work)))
+    count, inner = math.prod(aval.shape), left.shape[2]
+    if aval.dtype.kind == "f" and (inner <= _LONGEST_CHAIN or count > 4):
+        single = aval.dtype == np.float32
+        return e.graph.product(left, right.swapaxes(1, 2), int(work.sum()), single).reshape(
+            aval.shape
+        )
+    terms = combine(e, "mul", aval.dtype, left[:, :, None], right[:, None]).ravel()
+    return combine_runs(e, "add", aval.dtype, terms, inner * np.arange(1, count + 1)).reshape(
+        aval.shape
+    )
+
+
+def _take_products(
+    e: Expander, dtype: np.dtype, block: Numbers, a: Numbers, b: Numbers, where: Any = True
+) -> None:
+    """`block -= a * b` in place, wherever neither is a structural zero."""
+    a, b = np.broadcast_arrays(a, b)
+    live = (a != 0) & (b != 0) & where
+    block[live] = e.op(Op.SUB, dtype, block[live], e.op(Op.MUL, dtype, a[live], b[live]))
+
+
+def _over(e: Expander, dtype: np.dtype, values: Numbers, divisor: Numbers) -> Numbers:
+    return e.op(Op.MUL, dtype, values, e.op(Op.DIV, dtype, e.graph.reals(1), divisor))
+
+
+@rule("cholesky")
+def _cholesky(e: Expander, eqn: Equation, matrix: Numbers) -> Numbers:
+    dtype, n, op = eqn.invars[0].aval.dtype, matrix.shape[-1], e.graph.op
+    _check_work(e, n**3 // 6)
+    work, positive, lower = np.array(matrix), e.graph.true, np.tri(n, dtype=bool)
+    for k in range(n):
+        pivot = work[..., k : k + 1, k]
+        positive = op(Op.BOTH, positive, op(Op.LT, 0, pivot))
+        # The next pivots then wait for a division alone, and not for the root as well.
+        column = work[..., k + 1 :, k]
+        scaled = _over(e, dtype, column, pivot)
+        rest = work[..., k + 1 :, k + 1 :]
+        _take_products(
+            e, dtype, rest, scaled[..., None], column[..., None, :], lower[k + 1 :, k + 1 :]
+        )
+        pivot[...] = e.op(Op.SQRT, dtype, pivot)
+        column[...] = e.op(Op.MUL, dtype, scaled, pivot)
+    # LAPACK's failure is a factor of NaN.
+    failed = e.select(positive[..., None], work, e.graph.reals(np.nan))
+    return np.where(lower & (work != 0), failed, 0)
+
+
+@rule("triangular_solve")
+def _triangular_solve(e: Expander, eqn: Equation, matrix: Numbers, right: Numbers) -> Numbers:
+    params, dtype, n = eqn.params, eqn.invars[0].aval.dtype, matrix.shape[-1]
+    result = np.array(right)
+    x = result if params["left_side"] else result.swapaxes(-1, -2)
+    _check_work(e, n * n * x.shape[-1] // 2)
+    flipped = params["transpose_a"] == params["left_side"]
+    matrix = matrix.swapaxes(-1, -2) if flipped else matrix
+    if params["lower"] == flipped:  # An upper triangle is a lower one, read backwards.
+        matrix, x = matrix[..., ::-1, ::-1], x[..., ::-1, :]
+    for k in range(n):
+        row = x[..., k : k + 1, :]
+        if not params["unit_diagonal"]:
+            row[...] = _over(e, dtype, row, matrix[..., k : k + 1, k : k + 1])
+        _take_products(e, dtype, x[..., k + 1 :, :], matrix[..., k + 1 :, k : k + 1], row)
+    return result
+
+
+@rule("lu")
+def _lu(e: Expander, eqn: Equation, matrix: Numbers) -> list[Numbers]:
+    """Partial pivoting, by selections. The last column carries the permutation."""
+    dtype, graph, (m, n) = eqn.invars[0].aval.dtype, e.graph, matrix.shape[-2:]
+    _check_work(e, m * n * min(m, n))
+    places = np.broadcast_to(graph.wholes(np.arange(m))[:, None], (*matrix.shape[:-1], 1))
+    work, pivots = np.concatenate([matrix, places], -1), []
+    for k in range(min(m, n)):
+        filled = (work[..., k:, k] != 0).reshape(-1, m - k).any(0)
+        rows = k + np.flatnonzero(filled | (np.arange(m - k) == 0))
+        sizes = np.moveaxis(graph.op(Op.ABS, work[..., rows, k]), -1, 0)
+        choice, top = first_extreme(e, dtype, sizes, True), work[..., k, :].copy()
+        for j, i in enumerate(rows[1:], 1):
+            swap = graph.op(Op.IEQ, choice, graph.wholes(j))[..., None]
+            work[..., k, :] = e.select(swap, work[..., i, :], work[..., k, :])
+            work[..., i, :] = e.select(swap, top, work[..., i, :])
+        pivots.append(np.broadcast_to(e.choose(choice, graph.wholes(rows)), choice.shape))
+        pivot, column = work[..., k : k + 1, k], work[..., k + 1 :, k]
+        column[...] = _over(
+            e, dtype, column, e.select(graph.op(Op.EQ, pivot, 0), graph.reals(1), pivot)
+        )
+        _take_products(
+            e,
+            dtype,
+            work[..., k + 1 :, k + 1 : n],
+            column[..., None],
+            work[..., k : k + 1, k + 1 : n],
+        )
+    return [work[..., :n], np.stack(pivots, -1), work[..., n]]
+
+
+@rule("custom_linear_solve")
+def _linear_solve(e: Expander, eqn: Equation, *operands: Numbers) -> list[Numbers]:
+    counts = eqn.params["const_lengths"]
+    first = counts.matvec + counts.vecmat
+    given = [*operands[first : first + counts.solve], *operands[sum(counts) :]]
+    return e.evaluate(eqn.params["jaxprs"].solve, given)

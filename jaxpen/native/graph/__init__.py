@@ -1,0 +1,1 @@
+"""A graph of scalar operations: built with simplification, then put in order."""

@@ -1,0 +1,187 @@
+"""A graph that is built an array at a time: an array of the program is an array of nodes."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..llvm.translate import Compiled
+from . import nodes
+from .nodes import Nodes
+from .opcodes import Op
+
+Numbers = np.ndarray
+"""An array of node numbers."""
+
+MOST_NODES = 40_000_000
+"""Building a graph of this size takes about 2 GB."""
+# Simplifying one operation may add a few more.
+_SPARE = 6
+
+
+class Unsupported(Exception):
+    """The function cannot run natively, or would gain nothing. The message says why."""
+
+
+@dataclasses.dataclass
+class Region:
+    """A loop, which runs while any lane's `guard` is set, or a branch, which runs once if so."""
+
+    parent: int
+    is_loop: bool
+    guard: int = 0
+    end: int = 0
+    """How many nodes there were when it closed."""
+
+
+@functools.cache
+def _kernels() -> Compiled:
+    names = "apply", "constants", "fold", "product", "replay", "rehash", "count_uses"
+    return Compiled(*(getattr(nodes, name) for name in names))
+
+
+def numbers(values: Any) -> Numbers:
+    return np.ascontiguousarray(values, np.int32)
+
+
+class Graph:
+    def __init__(self, narrow: bool, limit: int = MOST_NODES):
+        self.narrow, self._limit, self._kernels = narrow, limit, _kernels()
+        self.word = 4 if narrow else 8
+        self.record = Nodes(narrow=narrow)
+        self.words = np.zeros((0, 4), np.int32)
+        self.regions, self.region = [Region(0, False)], 0
+        self.table_size = 0
+        self._tables: dict[bytes, tuple[int, Numbers]] = {}
+        self._serial = 0
+        self.reals(0.0)
+        self.true, self.false = self.wholes(-1), self.wholes(0)
+
+    def __len__(self) -> int:
+        return self.record.count
+
+    def _run(self, kernel: Any, growth: int, *arguments: Any) -> None:
+        if len(self) + growth > self._limit:
+            raise Unsupported(f"it has more than {self._limit:,} scalar operations")
+        needed = len(self) + _SPARE * (growth + 1)
+        if needed > len(self.words):  # Pages that are never written take no memory.
+            words = np.empty((max(4 * needed, 2**16), 4), np.int32)
+            words[: len(self)] = self.words[: len(self)]
+            self.record.words = self.words = words
+        crowd = len(self) + 3 * (growth + 1)
+        if crowd > 0.75 * self.record.mask:
+            size = max(1 << (2 * crowd).bit_length(), 2**16)
+            self.record.table, self.record.mask = np.zeros(size, np.int32), size - 1
+            self._kernels[nodes.rehash](self.record)
+        self._kernels[kernel](self.record, *arguments)
+
+    def op(self, op: int, *operands: Any) -> Numbers:
+        """The operation on each entry, with broadcasting."""
+        shape = np.broadcast(*operands).shape
+        rows = np.zeros((3, *shape), np.int32)
+        for i, operand in enumerate(operands):
+            rows[i] = operand
+        flat, step = rows.reshape(3, -1), 2**18
+        if flat.shape[1] <= step:
+            self._run(nodes.apply, flat.shape[1], op, flat, flat.shape[1])
+            return rows[0, ...]
+        # Most of a large array is usually zeros, so room is reserved a part at a time.
+        parts = [self.op(op, *flat[:, i : i + step]) for i in range(0, flat.shape[1], step)]
+        return np.concatenate(parts).reshape(shape)
+
+    def _constants(self, op: int, bits: np.ndarray) -> Numbers:
+        results = np.empty(bits.shape, np.int32)
+        self._run(nodes.constants, bits.size, op, bits, results, bits.size)
+        return results
+
+    def reals(self, values: Any) -> Numbers:
+        return self._constants(Op.REAL, np.array(values, np.float64, order="C"))
+
+    def wholes(self, values: Any) -> Numbers:
+        return self._constants(Op.WHOLE, np.array(values, np.int64, order="C"))
+
+    def constants(self, values: Any, dtype: np.dtype) -> Numbers:
+        values = np.asarray(values).astype(dtype)
+        if dtype.kind == "f":
+            return self.reals(values)
+        return self.wholes(-values.astype(np.int64) if dtype.kind == "b" else values)
+
+    def values(self, array: Numbers) -> np.ndarray | None:
+        """The numbers that `array` stands for, if it is constant."""
+        kinds = self.words[array, 3]
+        if (kinds > Op.WHOLE).any():
+            return None
+        return self.words.view(np.int64 if kinds.any() else np.float64)[array, 0]
+
+    def leaves(self, op: int, shape: tuple[int, ...], of: Any = 0, region: int = -1) -> Numbers:
+        """New inputs, variables, or aliases `of` variables, by default of the current region."""
+        size = int(np.prod(shape))
+        self._serial += size
+        serials = np.arange(self._serial - size, self._serial).reshape(shape)
+        return self.op(op, of, serials, self.region if region < 0 else region)
+
+    def fold(self, op: int, values: Numbers, ends: np.ndarray, single: bool) -> Numbers:
+        """Combine each run of `values`, none empty, that stops at one of `ends`."""
+        values, ends = np.array(values, np.int32).ravel(), np.ascontiguousarray(ends, np.int64)
+        growth = np.count_nonzero(values) + len(ends)
+        self._run(nodes.fold, growth, op, values, ends, len(ends), single)
+        return values[np.append(0, ends[:-1])[: len(ends)]]
+
+    def product(self, left: Numbers, right: Numbers, work: int, single: bool) -> Numbers:
+        """`left @ right` for stacks of matrices, with `work` products that are not zero."""
+        results = np.zeros((*left.shape[:2], right.shape[2]), np.int32)
+        sizes = np.array([*left.shape, right.shape[2]], np.int64)
+        self._run(nodes.product, 2 * work, numbers(left), numbers(right), results, sizes, single)
+        return results
+
+    def table(self, entries: Numbers) -> tuple[int, Numbers]:
+        """Where these are kept in memory, and a node that follows their writing."""
+        key = entries.tobytes()
+        if key not in self._tables:
+            writes = self.op(
+                Op.PUT, entries, self.wholes(self.table_size + np.arange(len(entries)))
+            )
+            written = self.fold(Op.OR, writes, np.array([len(writes)]), False)
+            self._tables[key] = self.table_size, written[0, ...]
+            self.table_size += len(entries)
+        return self._tables[key]
+
+    def replay(self, template: "Graph", order: Numbers, copies: Numbers) -> None:
+        self._run(nodes.replay, len(order), template.words, order, len(order), copies)
+
+    def uses(self, roots: Numbers) -> Numbers:
+        """How often each node is read on the way to `roots`."""
+        uses, stack = np.zeros(len(self), np.int32), np.empty(len(self) + 1, np.int32)
+        self._kernels[nodes.count_uses](self.record, numbers(roots), roots.size, uses, stack)
+        return uses
+
+    @contextlib.contextmanager
+    def inside(self, is_loop: bool) -> Iterator[Region]:
+        """A new region, whose guard the caller sets."""
+        self.regions.append(region := Region(self.region, is_loop))
+        self.region = len(self.regions) - 1
+        yield region
+        self.region, region.end = region.parent, len(self)
+
+    def assign(self, variables: Numbers, values: Numbers, first: bool) -> None:
+        """Give the current loop's variables their values before it, or for its next turn."""
+        # All are assigned at once, so one variable must be read before another is written.
+        moved = (self.words[values, 3] == Op.VARIABLE) & (values != variables) & (not first)
+        values = np.array(values)
+        values[moved] = self.op(Op.COPY, values[moved])
+        where = self.regions[self.region].parent if first else self.region
+        assignments = self.op(Op.ASSIGN, values, variables, where)
+        self.words[variables, int(not first)] = assignments
+
+
+def joined(arrays: Sequence[Numbers]) -> Numbers:
+    return np.concatenate([np.zeros(0, np.int32), *map(np.ravel, arrays)])
+
+
+def shaped_like(flat: Numbers, arrays: Sequence[Any]) -> list[Numbers]:
+    """Undo `joined`."""
+    ends = np.cumsum([0, *(int(np.prod(array.shape)) for array in arrays)])
+    return [flat[ends[i] : ends[i + 1]].reshape(array.shape) for i, array in enumerate(arrays)]

@@ -1,0 +1,96 @@
+"""Read jaxprs, whose details differ between versions of JAX."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+from jax.extend.core import jaxprs_in_params
+from jaxtyping import PyTree
+
+# JAX's annotations of these omit the shapes and dtypes of their variables.
+Equation = Any
+Jaxpr = Any
+
+CALLS = frozenset(
+    (
+        "jit",
+        "closed_call",
+        "core_call",
+        "remat2",
+        "checkpoint",
+        "custom_jvp_call",
+        "custom_vjp_call",
+    )
+)
+"""Primitives whose value is that of the one jaxpr that they hold."""
+
+
+def opened(jaxpr: Jaxpr) -> tuple[Jaxpr, list]:
+    """A jaxpr, closed or not, as an open one and the values of its constants."""
+    return getattr(jaxpr, "jaxpr", jaxpr), list(getattr(jaxpr, "consts", ()))
+
+
+def called(eqn: Equation) -> Jaxpr:
+    """The jaxpr of one of `CALLS`."""
+    return eqn.params["jaxpr" if "jaxpr" in eqn.params else "call_jaxpr"]
+
+
+def equations(jaxpr: Jaxpr) -> Iterator[Equation]:
+    """Every equation, at any depth. A jaxpr that is held twice is visited once."""
+    waiting, seen = [opened(jaxpr)[0]], set()
+    while waiting:
+        for eqn in waiting.pop().eqns:
+            yield eqn
+            for inner in jaxprs_in_params(eqn.params):
+                if id(inner) not in seen:
+                    seen.add(id(inner))
+                    waiting.append(inner)
+
+
+def primitive_names(jaxpr: Jaxpr) -> set[str]:
+    return {eqn.primitive.name for eqn in equations(jaxpr)}
+
+
+def bind(eqn: Equation, *operands: Any) -> list:
+    """The equation's results for other operands."""
+    with eqn.ctx.manager:
+        result = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
+    return list(result) if eqn.primitive.multiple_results else [result]
+
+
+def scan_parts(eqn: Equation) -> tuple[int, int]:
+    """How many of a scan's operands are fixed, and how many are carried."""
+    body, _ = opened(eqn.params["jaxpr"])
+    # What a scan maps over has one more axis outside it than inside.
+    carried, whole = (
+        sum(outer.aval.ndim == inner.aval.ndim for outer, inner in zip(*pair, strict=True))
+        for pair in ((eqn.outvars, body.outvars), (eqn.invars, body.invars))
+    )
+    return whole - carried, carried
+
+
+class Traced(NamedTuple):
+    """A function as a jaxpr, with the traced values that it closed over set apart."""
+
+    jaxpr: Jaxpr
+    constants: list
+    """None in the place of each value of `closed_over`."""
+    closed_over: list
+    shapes: PyTree
+    """Of the results."""
+
+    @classmethod
+    def of(cls, function: Callable, *arguments: PyTree) -> "Traced":
+        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        jaxpr, values = opened(traced)
+        constants = [None if isinstance(value, jax.core.Tracer) else value for value in values]
+        closed_over = [value for value in values if isinstance(value, jax.core.Tracer)]
+        return cls(jaxpr, constants, closed_over, shapes)
+
+    def filled(self, closed_over: list) -> list:
+        """All the constants, with these in the place of the closed-over values."""
+        rest = iter(closed_over)
+        return [next(rest) if value is None else value for value in self.constants]
+
+    def __call__(self, closed_over: list, *leaves: Any) -> list:
+        return jax.core.eval_jaxpr(self.jaxpr, self.filled(closed_over), *leaves)

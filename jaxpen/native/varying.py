@@ -1,0 +1,91 @@
+"""Retype a jaxpr, inside `shard_map`, so that every value in it varies between devices.
+
+Where a shared value meets a varying one, JAX marks the place, and going backwards it sums over
+the devices there. A failed lane's NaN would be in that sum before anything could mask it.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Literal
+
+from .jaxprs import CALLS, Equation, Jaxpr, bind, called, opened, primitive_names, scan_parts
+from .loops import vary
+
+
+def evaluate_varying(jaxpr: Jaxpr, given: Sequence, axes: frozenset) -> list:
+    """`given` are the jaxpr's constants and inputs, whatever their types were."""
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
+
+    def read(atom: Any) -> Any:
+        return vary(atom.val if isinstance(atom, Literal) else known[atom], axes)
+
+    for eqn in jaxpr.eqns:
+        known.update(zip(eqn.outvars, _apply(eqn, list(map(read, eqn.invars)), axes), strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def _apply(eqn: Equation, operands: list, axes: frozenset) -> list:
+    name, params = eqn.primitive.name, eqn.params
+
+    def run(jaxpr: Jaxpr, *inputs: Any) -> list:
+        jaxpr, constants = opened(jaxpr)
+        return evaluate_varying(jaxpr, [*constants, *inputs], axes)
+
+    if name == "pvary":
+        return operands
+    if name == "custom_jvp_call":
+        return _with_rule(eqn, run)(*operands)
+    if name in CALLS and name != "custom_vjp_call":
+        return run(called(eqn), *operands)
+    if name == "cond":
+        branches = [lambda *a, branch=branch: run(branch, *a) for branch in params["branches"]]
+        return jax.lax.switch(operands[0], branches, *operands[1:])
+    if name == "scan":
+        fixed, carried = scan_parts(eqn)
+
+        def body(carry: list, row: list) -> tuple[list, list]:
+            results = run(params["jaxpr"], *operands[:fixed], *carry, *row)
+            return results[:carried], results[carried:]
+
+        start, rows = operands[fixed : fixed + carried], operands[fixed + carried :]
+        carry, stacked = jax.lax.scan(body, start, rows, params["length"], params["reverse"])
+        return [*carry, *stacked]
+    if name == "while":
+        split, stop = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+        return jax.lax.while_loop(
+            lambda carry: run(params["cond_jaxpr"], *operands[:split], *carry)[0],
+            lambda carry: run(params["body_jaxpr"], *operands[split:stop], *carry),
+            operands[stop:],
+        )
+    if name == "custom_vjp_call" and "pvary" in primitive_names(called(eqn)):
+        raise TypeError(
+            "Inside `shard_map`, a `custom_vjp` function cannot take a closed-over value that "
+            "the devices share. Pass that value in `args`."
+        )
+    return bind(eqn, *operands)
+
+
+def _with_rule(eqn: Equation, run: Any) -> Any:
+    """A `custom_jvp` function, with both it and its rule retyped."""
+    avals = [atom.aval for atom in eqn.invars]
+    real = [i for i, aval in enumerate(avals) if jnp.issubdtype(aval.dtype, jnp.inexact)]
+    function = jax.custom_jvp(lambda *operands: run(called(eqn), *operands))
+
+    def pushed(operands: list, tangents: list) -> tuple:
+        def of_reals(*values: Any) -> list:
+            return bind(
+                eqn, *(dict(enumerate(operands)) | dict(zip(real, values, strict=True))).values()
+            )
+
+        return jax.jvp(of_reals, [operands[i] for i in real], tangents)
+
+    @function.defjvp
+    def rule(operands: tuple, tangents: tuple) -> tuple[list, list]:
+        traced = jax.make_jaxpr(pushed)(avals, [avals[i] for i in real])
+        results = run(traced, *operands, *(tangents[i] for i in real))
+        return results[: len(eqn.outvars)], results[len(eqn.outvars) :]
+
+    return function
