@@ -10,6 +10,7 @@ from ..modelling.model import Form
 from ..native import Policy, Route, Tuning, choose, lanes_p
 from ..native.jaxprs import equations
 from ..solvers import AbstractSolver
+from .limits import stored_entries
 
 BACKENDS = ("auto", "native", "arrays")
 # Without matrices a step is a few long vector operations, which XLA runs in SIMD by itself.
@@ -24,7 +25,10 @@ def check_backend(backend: Any) -> None:
 def policy_for(backend: str | Tuning, form: Form, solver: AbstractSolver) -> Policy:
     """A `Tuning` is "native" with its choices made."""
     n, m = form.x.size, form.ineq.size + form.eq.size
-    entries = n * (n + m) if solver.stores_matrices() else 16 * (n + m)
+    entries = 16 * (n + m)
+    if solver.stores_matrices():
+        used = form.rounded if solver.rounds_kinks() and form.rounded else form
+        entries = stored_entries(used, solver.sparsity())
     # The array path runs a CPU's cache full of lanes together, or an accelerator's worth.
     budget, most = (2**18, 64) if jax.default_backend() == "cpu" else (2**27, 2**16)
     block = max(min(budget // (entries * form.dtype.itemsize), most), 1)

@@ -12,8 +12,9 @@ from jaxtyping import Array, PyTree
 from ..linalg.vectors import Scalar
 from ..modelling.model import Parameters
 from ..modelling.problem import Problem
+from ..modelling.sparsity import with_structure
 from ..modelling.tracing import trace
-from ..modelling.trees import is_float
+from ..modelling.trees import flatten, is_float
 from ..native import over_lanes
 from ..native.loops import in_shard_map, varying_like
 from ..results.solution import Solution
@@ -24,7 +25,6 @@ from ..solvers.primal_dual.central import CentralPath
 from . import arguments
 from .backends import check_backend, policy_for
 from .driver import Case, Driver
-from .limits import check_memory
 
 
 class Options(eqx.Module):
@@ -95,13 +95,15 @@ def compiled_solve(
             )
             form, closed_over = trace(problem, one_lane[0], one_lane[1], dtype)
         options.solver.check(form)
-        check_memory(form, options.solver)
         arguments.check_warm_start(warm_start, form, size)
         parameters = [*filter(eqx.is_array, jax.tree.leaves(args)), *closed_over]
         mapped = (*jax.tree.leaves(args_mapped), *[False] * len(closed_over))
         own_warm_start = warm_start is not None and jnp.ndim(warm_start.status) > 0
 
-        policy = policy_for(options.backend, form, options.solver)
+        examples = [*filter(eqx.is_array, jax.tree.leaves(one_lane[1])), *closed_over]
+        structured = with_structure(form, examples, flatten(one_lane[0], dtype))
+        own_form = form if options.solver.sparsity() is None else structured
+        policy = policy_for(options.backend, own_form, options.solver)
 
         def run(driver: Driver, case: Case, own_x0: list[bool]) -> Found:
             of_warm_start = [own_warm_start] * len(jax.tree.leaves(case.warm_start))
@@ -111,16 +113,16 @@ def compiled_solve(
 
         tol = jnp.asarray(options.tol, dtype)
         driver = Driver(
-            form, options.solver, tol, options.max_steps, options.history, options.verbose
+            own_form, options.solver, tol, options.max_steps, options.history, options.verbose
         )
         found = run(driver, Case(parameters, x0, warm_start, key), jax.tree.leaves(x0_mapped))
-    lanes = implicit.Lanes(form, options.solver.stores_matrices(), mapped, size, policy)
+    lanes = implicit.Lanes(structured, options.solver.stores_matrices(), mapped, size, policy)
 
     def relax(parameters: Parameters, barrier: Scalar, x: PyTree) -> Found:
         solver = CentralPath(barrier=barrier)
         tol = jnp.asarray(solver.default_tol(dtype), dtype)
         central, case = (
-            Driver(form, solver, tol, solver.default_max_steps()),
+            Driver(structured, solver, tol, solver.default_max_steps()),
             Case(parameters, x, None, jnp.zeros(2, jnp.uint32)),
         )
         with jax.default_matmul_precision("highest"):

@@ -1,4 +1,4 @@
-"""Refuse, before compiling, a problem that a dense solver cannot hold."""
+"""Refuse, before compiling, a problem whose matrices would not fit."""
 
 import contextlib
 import os
@@ -6,9 +6,10 @@ import os
 import jax
 
 from ..modelling.model import Form
-from ..solvers import AbstractSolver
+from ..modelling.sparsity import MOST_UPDATES, Compression, Curvature
 
 MAX_DENSE_VARIABLES = 20_000
+MAX_SPARSE_VARIABLES = 200_000
 # The matrices themselves, their products, and the workspace of differentiation.
 _COPIES = 8
 
@@ -20,15 +21,22 @@ def host_memory() -> float:
     return float("inf")
 
 
-def check_memory(form: Form, solver: AbstractSolver) -> None:
-    """Raise if the solver's matrices for one problem would not fit."""
+def stored_entries(form: Form, curvature: Curvature | None) -> int:
+    """About how many numbers one problem's matrices hold. Raises if that is too many."""
     n, m = form.x.size, form.ineq.size + form.eq.size
+    sparse: Compression | None = None
+    if curvature is not None and n <= MAX_SPARSE_VARIABLES:
+        sparse = form.structure.compression(curvature)
+    if sparse is not None:
+        return sparse.elimination.size + (int(sparse.colours.max()) + 1) * (n + m)
     needed = _COPIES * n * (n + m) * form.dtype.itemsize
     available = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", host_memory())
-    if solver.stores_matrices() and (needed > available or n > MAX_DENSE_VARIABLES):
+    if needed > available or n > MAX_DENSE_VARIABLES:
         raise ValueError(
             f"{n:,} variables and {m:,} constraints are too many for a dense solver: it takes "
             f"at most {MAX_DENSE_VARIABLES:,} variables, and would need about "
             f"{needed / 1e9:,.0f} GB of memory where there are {available / 1e9:,.0f} GB. "
-            'Pass `solver="matrix_free"`.'
+            f"Sparse problems may have {MAX_SPARSE_VARIABLES:,} variables, if their factorisation "
+            f'takes at most {MOST_UPDATES:,} multiplications. Pass `solver="matrix_free"`.'
         )
+    return n * (n + m)

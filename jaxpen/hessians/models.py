@@ -1,6 +1,5 @@
 """The exact Hessian, Prasad's, and an estimate of what his leaves out."""
 
-import abc
 from typing import ClassVar
 
 import equinox as eqx
@@ -9,37 +8,35 @@ import jax.numpy as jnp
 
 from ..linalg.matrices import AbstractMatrix, AbstractStoredMatrix, Dense
 from ..linalg.vectors import Rows, Scalar, Vector, dot, positive_or
-from ..modelling.derivatives import differences, linearise
+from ..modelling.derivatives import differences, differentiate, linearise
 from ..modelling.model import Model, Point
+from ..modelling.sparsity import Curvature
 
 
 class AbstractHessian(eqx.Module):
     """A model of the Hessian of `weight * objective - y . rows`."""
 
-    has_constraint_curvature: eqx.AbstractClassVar[bool]
+    curvature: eqx.AbstractClassVar[Curvature]
 
-    @abc.abstractmethod
+    @property
+    def has_constraint_curvature(self) -> bool:
+        return self.curvature is Curvature.LAGRANGIAN
+
+    def sparsity(self) -> Curvature | None:
+        """The pattern that it can use; None if its matrices are always dense."""
+        return self.curvature
+
     def __call__(
         self, model: Model, x: Vector, y: Rows, weight: Scalar | float = 1.0
     ) -> tuple[Point, AbstractStoredMatrix]:
         """The first derivatives at `x` and the Hessian, which share most of their work."""
+        return differentiate(model, x, self.curvature, y, weight)
 
 
 class Exact(AbstractHessian):
     """The whole Hessian, by automatic differentiation."""
 
-    has_constraint_curvature: ClassVar[bool] = True
-
-    def __call__(
-        self, model: Model, x: Vector, y: Rows, weight: Scalar | float = 1.0
-    ) -> tuple[Point, AbstractStoredMatrix]:
-        def first_order(x: Vector) -> tuple[tuple[Vector, Rows], tuple[Scalar, Vector, Rows]]:
-            objective, gradient = jax.value_and_grad(model.objective)(x)
-            force, rows = jax.grad(model.weighted_rows, has_aux=True)(x, y)
-            return (weight * gradient - force, rows), (objective, gradient, rows)
-
-        (hessian, jacobian), (objective, gradient, rows) = jax.jacfwd(first_order, has_aux=True)(x)
-        return Point(x, objective, gradient, rows, Dense(jacobian)), Dense(hessian)
+    curvature: ClassVar[Curvature] = Curvature.LAGRANGIAN
 
 
 class Prasad(AbstractHessian):
@@ -48,18 +45,16 @@ class Prasad(AbstractHessian):
     Constraints are differentiated only once, so their curvature is dropped.
     """
 
-    has_constraint_curvature: ClassVar[bool] = False
-
-    def __call__(
-        self, model: Model, x: Vector, y: Rows, weight: Scalar | float = 1.0
-    ) -> tuple[Point, AbstractStoredMatrix]:
-        return linearise(model, x), Dense(weight * jax.hessian(model.objective)(x))
+    curvature: ClassVar[Curvature] = Curvature.OBJECTIVE
 
 
 class FiniteDifference(AbstractHessian):
     """Prasad's model as he ran it, by forward differences of the objective's gradient."""
 
-    has_constraint_curvature: ClassVar[bool] = False
+    curvature: ClassVar[Curvature] = Curvature.OBJECTIVE
+
+    def sparsity(self) -> None:
+        return None
 
     def __call__(
         self, model: Model, x: Vector, y: Rows, weight: Scalar | float = 1.0

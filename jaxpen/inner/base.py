@@ -14,6 +14,7 @@ from ..linalg.matrices import AbstractMatrix
 from ..linalg.vectors import Rows, Scalar, Vector, largest
 from ..modelling.derivatives import linearise
 from ..modelling.model import Model, Point
+from ..modelling.sparsity import Curvature
 
 
 class Sample(NamedTuple):
@@ -58,6 +59,8 @@ class StageFunction:
     """The fall from a value that is too small to keep the stage going."""
     scale: Scalar
     lengths: Vector
+    bends: bool
+    """Whether `outer` has curvature."""
 
     def sample(self, x: Vector) -> Sample:
         return Sample(x, self.model.objective(x), self.model.rows(x))
@@ -147,6 +150,9 @@ class AbstractMinimiser(eqx.Module):
 
     def stores_matrices(self) -> bool:
         return True
+
+    def sparsity(self) -> Curvature | None:
+        return Curvature.NONE if self.uses_derivatives() and self.stores_matrices() else None
 
     def default_max_steps(self) -> int:
         return 5000

@@ -8,15 +8,20 @@ from jaxtyping import Array, Bool
 
 from ..hessians.models import AbstractHessian, Exact, dropped_curvature
 from ..linalg import (
+    DenseCondensed,
+    Factor,
+    Shifting,
     condense,
-    factor_with_shift,
     pinned,
     precision_of,
     saddle_push,
+    with_shift,
 )
-from ..linalg.matrices import AbstractMatrix, Dense
+from ..linalg.matrices import AbstractMatrix
 from ..linalg.vectors import Rows, Scalar, Vector, dot, largest
+from ..modelling.derivatives import zero_jacobian
 from ..modelling.model import Model, Point
+from ..modelling.sparsity import Curvature
 from ..native.loops import select, when, while_loop
 from .base import AbstractMinimiser, Position, Progress, Sample, Slopes, StageFunction
 from .line_search import Found, line_search
@@ -64,6 +69,9 @@ class Newton(AbstractMinimiser):
     def is_second_order(self) -> bool:
         return True
 
+    def sparsity(self) -> Curvature | None:
+        return self.hessian.sparsity()
+
     def default_max_steps(self) -> int:
         return 1000
 
@@ -76,7 +84,7 @@ class Newton(AbstractMinimiser):
         zero = jnp.zeros((), model.dtype)
         return _Memory(
             jnp.full(model.n, jnp.nan, model.dtype),
-            Dense(jnp.zeros((model.m, model.n), model.dtype)),
+            zero_jacobian(model, self.hessian.curvature),
             zero,
             zero,
             jnp.zeros((), jnp.int32),
@@ -112,7 +120,10 @@ class Newton(AbstractMinimiser):
         point, flat = at.point, precision_of(function.model.dtype).flat
         assert at.hessian is not None
         matrix = condense(at.hessian, point.jacobian, at.stiffest(slopes))
-        matrix += slopes.bend * jnp.outer(point.gradient, point.gradient)
+        if function.bends:
+            matrix = DenseCondensed(
+                matrix[0] + slopes.bend * jnp.outer(point.gradient, point.gradient)
+            )
         exact: Array | bool = self.hessian.has_constraint_curvature
         extra = jnp.zeros_like(gradient)
         if self.secant and not exact:
@@ -123,21 +134,20 @@ class Newton(AbstractMinimiser):
         may_escape = exact & at.stationary & (memory.escapes < _ESCAPES)
         metric = function.scale / function.lengths**2
 
-        def solve(carry: tuple) -> tuple[Bool[Array, " n"], _Direction, Array]:
-            held = carry[0]
-            factor, shift = factor_with_shift(
-                matrix,
-                pinned(held, extra),
-                metric,
-                memory.damping,
-                memory.shift,
-                at.stationary,
-                jnp.isfinite(jnp.sum(gradient)),
-            )
+        search = Shifting(
+            metric, memory.damping, memory.shift, at.stationary, jnp.isfinite(jnp.sum(gradient))
+        )
+
+        def pushed(factor: Factor, shift: Scalar) -> tuple[Vector, Array]:
             saddle = may_escape & (shift > flat + memory.damping)
             push = saddle_push(saddle, shift * metric * function.lengths)
             push = jnp.where(function.blocked(point.x, push), -push, push)
-            move = jnp.where(held, 0, factor.solve(push - gradient))
+            return factor.solve(push - gradient), saddle
+
+        def solve(carry: tuple) -> tuple[Bool[Array, " n"], _Direction, Array]:
+            held, like = carry[0], (gradient, may_escape)
+            (move, saddle), shift = with_shift(matrix, pinned(held, extra), search, pushed, like)
+            move = jnp.where(held, 0, move)
             # A direction that a bound blocks is no Newton direction: hold it, and solve again.
             blocked = function.blocked(point.x, move) & ~held
             direction = _Direction(jnp.where(blocked, 0, move), shift, saddle)

@@ -70,7 +70,7 @@ def _local(
         )
 
     slopes = Slopes.of(lambda objective: objective, terms, point)
-    return _Local(model, point, slopes, condense(of_objective, point.jacobian, slopes.stiffness))
+    return _Local(model, point, slopes, condense(of_objective, point.jacobian, slopes.stiffness)[0])
 
 
 def approximate_hessian(

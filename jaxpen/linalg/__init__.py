@@ -1,14 +1,17 @@
-"""Solves with the condensed Newton matrix."""
+"""Dense, sparse and iterative solves with the condensed Newton matrix."""
 
-from .condensed import Factor, condense, factor_with_shift, pinned, precision_of, saddle_push
+from .condensed import DenseCondensed, Factor, condense, pinned
+from .inertia import Shifting, precision_of, saddle_push, with_shift
 from .iterative import conjugate_gradients
 
 __all__ = [
+    "DenseCondensed",
     "Factor",
+    "Shifting",
     "condense",
     "conjugate_gradients",
-    "factor_with_shift",
     "pinned",
     "precision_of",
     "saddle_push",
+    "with_shift",
 ]

@@ -2,12 +2,15 @@
 
 import abc
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+
+from .patterns import Pattern
 
 
 class AbstractMatrix(eqx.Module):
@@ -25,13 +28,13 @@ class AbstractMatrix(eqx.Module):
 
 
 class AbstractStoredMatrix(AbstractMatrix):
-    """A matrix whose entries are in memory, a row of `values` per row."""
+    """A matrix whose entries are in memory."""
 
-    values: eqx.AbstractVar[Float[Array, "rows stored"]]
+    values: eqx.AbstractVar[Array]
 
     def map(self, function: Callable[[Array], Array]) -> "AbstractStoredMatrix":
         """Apply `function`, which must keep zeros zero, to each entry."""
-        return eqx.tree_at(lambda matrix: matrix.values, self, function(self.values))
+        return jax.tree.map(function, self)
 
     def magnitudes(self) -> "AbstractStoredMatrix":
         return self.map(jnp.abs)
@@ -59,6 +62,52 @@ class Dense(AbstractStoredMatrix):
 
     def diagonal(self) -> Float[Array, " rows"]:
         return jnp.where(jnp.eye(len(self.values), dtype=bool), self.values, 0).sum(0)
+
+
+def take(values: Array, places: Any) -> Array:
+    """`values[places]`, for places known to be in range."""
+    if places.size == 0:
+        return values[:0]
+    numbers = jax.lax.GatherDimensionNumbers((), (0,), (0,))
+    return jax.lax.gather(values, _column(places), numbers, (1,), mode="promise_in_bounds")
+
+
+def add_at(values: Array, places: Any, more: Array) -> Array:
+    if places.size == 0:
+        return values
+    numbers = jax.lax.ScatterDimensionNumbers((), (0,), (0,))
+    return jax.lax.scatter_add(values, _column(places), more, numbers, mode="promise_in_bounds")
+
+
+def _column(places: Any) -> Any:
+    return places.astype(np.int32).reshape(-1, 1)
+
+
+class Sparse(AbstractStoredMatrix):
+    """The entries of a fixed pattern."""
+
+    values: Float[Array, " entries"]
+    pattern: Pattern = eqx.field(static=True)
+    elimination: Any = eqx.field(static=True)
+    """How to factorise the condensed matrix of this Jacobian or Hessian and its partner."""
+
+    def _product(self, vector: Array, sources: np.ndarray, targets: np.ndarray, size: int) -> Array:
+        return add_at(jnp.zeros(size, vector.dtype), targets, self.values * take(vector, sources))
+
+    def times(self, vector: Float[Array, " columns"]) -> Float[Array, " rows"]:
+        return self._product(vector, self.pattern.columns, self.pattern.rows, self.pattern.shape[0])
+
+    def transpose_times(self, vector: Float[Array, " rows"]) -> Float[Array, " columns"]:
+        return self._product(vector, self.pattern.rows, self.pattern.columns, self.pattern.shape[1])
+
+    def dense(self) -> Float[Array, "rows columns"]:
+        zeros = jnp.zeros(self.pattern.shape, self.values.dtype)
+        return zeros.at[self.pattern.rows, self.pattern.columns].set(self.values)
+
+    def diagonal(self) -> Float[Array, " rows"]:
+        on = np.flatnonzero(self.pattern.rows == self.pattern.columns)
+        zeros = jnp.zeros(self.pattern.shape[0], self.values.dtype)
+        return add_at(zeros, self.pattern.rows[on], take(self.values, on))
 
 
 class Implicit(AbstractMatrix):

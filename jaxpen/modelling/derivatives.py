@@ -1,4 +1,4 @@
-"""First derivatives of a model: stored, known by their products, or by differences."""
+"""Derivatives of a model: stored, known by their products, or by differences."""
 
 from collections.abc import Callable
 
@@ -6,16 +6,74 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..linalg.matrices import Dense, Implicit
+from ..linalg.matrices import AbstractStoredMatrix, Dense, Implicit, Sparse, take
 from ..linalg.vectors import Rows, Scalar, Vector
+from ..native.loops import varying_like
 from .model import Model, Point
+from .sparsity import Compression, Curvature
+
+
+def compression_of(model: Model, curvature: Curvature) -> Compression | None:
+    structure = model.form.structure
+    return None if structure is None else structure.compression(curvature)
+
+
+def zero_jacobian(model: Model, curvature: Curvature) -> AbstractStoredMatrix:
+    """Of the type that `differentiate` returns."""
+    if (sparse := compression_of(model, curvature)) is None:
+        return Dense(jnp.zeros((model.m, model.n), model.dtype))
+    return Sparse(jnp.zeros(len(sparse.jacobian), model.dtype), sparse.jacobian, sparse.elimination)
+
+
+def differentiate(
+    model: Model,
+    x: Vector,
+    curvature: Curvature,
+    y: Rows | None = None,
+    weight: Scalar | float = 1.0,
+) -> tuple[Point, AbstractStoredMatrix]:
+    """The first derivatives, and a Hessian of `weight * objective - y . rows` or of its first term."""
+
+    def first_order(x: Vector) -> tuple[tuple[Vector, Rows], tuple[Scalar, Vector, Rows]]:
+        objective, gradient = jax.value_and_grad(model.objective)(x)
+        force, rows = weight * gradient, model.rows(x)
+        if curvature is Curvature.LAGRANGIAN:
+            pull, rows = jax.grad(model.weighted_rows, has_aux=True)(x, y)
+            force -= pull
+        return (force, rows), (objective, gradient, rows)
+
+    if (sparse := compression_of(model, curvature)) is None:
+        if curvature is not Curvature.LAGRANGIAN:
+            return _linearise_densely(model, x), Dense(weight * jax.hessian(model.objective)(x))
+        (hessian, jacobian), (objective, gradient, rows) = jax.jacfwd(first_order, has_aux=True)(x)
+        return Point(x, objective, gradient, rows, Dense(jacobian)), Dense(hessian)
+    _, (of_force, of_rows), (objective, gradient, rows) = jax.vmap(
+        lambda seed: jax.jvp(first_order, (x,), (seed,), has_aux=True), out_axes=(None, 0, None)
+    )(varying_like(sparse.seeds(model.dtype), x))
+    jacobian = sparse.read_jacobian(of_rows, _long_rows(model, sparse, x))
+    return Point(x, objective, gradient, rows, jacobian), sparse.read_hessian(of_force)
+
+
+def _long_rows(model: Model, sparse: Compression, x: Vector) -> Float[Array, "k n"]:
+    chosen = sparse.elimination.border
+    return jax.jacrev(lambda x: take(model.rows(x), chosen))(x) if len(chosen) else x[:0]
 
 
 def linearise(model: Model, x: Vector) -> Point:
     """The functions and their first derivatives."""
+    if (sparse := compression_of(model, Curvature.NONE)) is None:
+        return _linearise_densely(model, x)
+    rows, of_rows = jax.vmap(lambda seed: jax.jvp(model.rows, (x,), (seed,)), out_axes=(None, 0))(
+        varying_like(sparse.seeds(model.dtype), x)
+    )
+    jacobian = sparse.read_jacobian(of_rows, _long_rows(model, sparse, x))
+    return Point(x, *jax.value_and_grad(model.objective)(x), rows, jacobian)
+
+
+def _linearise_densely(model: Model, x: Vector) -> Point:
     objective, gradient = jax.value_and_grad(model.objective)(x)
-    differentiate = jax.jacrev if model.m <= model.n else jax.jacfwd
-    jacobian, rows = differentiate(lambda x: (model.rows(x),) * 2, has_aux=True)(x)
+    mode = jax.jacrev if model.m <= model.n else jax.jacfwd
+    jacobian, rows = mode(lambda x: (model.rows(x),) * 2, has_aux=True)(x)
     return Point(x, objective, gradient, rows, Dense(jacobian))
 
 

@@ -42,6 +42,8 @@ class Form:
     """If there are any, the form whose parameters end with the three arrays of a `Rounding`."""
     switches: Callable[[Parameters, Vector], Array] | None = None
     """In a rounded form: for each kink, the value that is zero on it."""
+    structure: Any = None
+    """A `sparsity.Structure`. Without one, derivatives are dense."""
 
 
 class Model:

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from ..hessians import Exact
-from ..linalg import Factor, condense, conjugate_gradients, pinned
+from ..linalg import condense, conjugate_gradients, pinned
 from ..linalg.matrices import AbstractMatrix, AbstractStoredMatrix
 from ..linalg.vectors import Rows, Scalar, Vector, dot, largest
 from ..modelling.derivatives import products
@@ -105,7 +105,7 @@ def solver_for(
 
     condensed: Callable[[Vector], Vector] = iterative
     if stored:
-        condensed = Factor.of(condense(hessian, jacobian, weights), pinned(held, raised)).solve
+        condensed = condense(hessian, jacobian, weights).factor(pinned(held, raised)).solve
 
     def correction(right: Unknowns, change: Unknowns) -> Unknowns:
         dx, dy = change

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Int, UInt32
 
 from ..linalg.vectors import Rows, Scalar, Vector, irregular, positive_or
 from ..modelling.model import Duals, Form, Model, Point
+from ..modelling.sparsity import Curvature
 from ..native.loops import when
 from ..results import optimality
 from ..results.optimality import KKT
@@ -134,6 +135,13 @@ class AbstractSolver(eqx.Module):
     def stores_matrices(self) -> bool:
         """Whether memory grows with the square of the problem's size."""
         return True
+
+    def sparsity(self) -> Curvature | None:
+        """The pattern that its stored matrices can use; None if they are always dense."""
+        return None
+
+    def rounds_kinks(self) -> bool:
+        return False
 
     def uses_derivatives(self) -> bool:
         return True

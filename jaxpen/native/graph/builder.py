@@ -73,7 +73,7 @@ class Graph:
             self.record.words = self.words = words
         crowd = len(self) + 3 * (growth + 1)
         if crowd > 0.75 * self.record.mask:
-            size = max(1 << (2 * crowd).bit_length(), 2**16)
+            size = max(1 << int(2 * crowd).bit_length(), 2**16)
             self.record.table, self.record.mask = np.zeros(size, np.int32), size - 1
             self._kernels[nodes.rehash](self.record)
         self._kernels[kernel](self.record, *arguments)

@@ -325,6 +325,7 @@ class Compiled:
     def _wrap(self, function: Callable) -> Callable[..., int]:
         words = [ctypes.c_int64] * len(function.__annotations__)
         native = ctypes.PYFUNCTYPE(*words)(self.address(function))
+        native.library = self._library  # type: ignore[attr-defined]
         return lambda *arguments: native(*map(word, arguments))
 
     def __getitem__(self, function: Callable) -> Callable[..., int]:

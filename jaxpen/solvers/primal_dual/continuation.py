@@ -41,7 +41,13 @@ def sharpen(
     if state.kinks is None:
         return course
     kinks, met, settled = _observe(
-        model, state.kinks, state.kinks.rounding(state.fraction), local, step, outcome.accept
+        model,
+        state.kinks,
+        state.kinks.rounding(state.fraction),
+        local,
+        step,
+        outcome.accept,
+        phase.relaxed,
     )
     troubled, restoring = course.turn.restart & ~course.turn.restored, course.turn.restoring
     begin = jnp.where(
@@ -62,7 +68,13 @@ def sharpen(
 
 
 def _observe(
-    model: Model, kinks: Kinks, rounding: Rounding, local: Local, step: Step, accept: Array
+    model: Model,
+    kinks: Kinks,
+    rounding: Rounding,
+    local: Local,
+    step: Step,
+    accept: Array,
+    relaxed: Array,
 ) -> tuple[Kinks, Bool[Array, ""], Bool[Array, ""]]:
     """The kinks after a trial, whether one is in the way, and whether the level is solved."""
     switches = model.switches(local.point.x)
@@ -74,7 +86,7 @@ def _observe(
     gain = jnp.abs(dot(local.imbalance, step.change.x)) / step.share + _SETTLED * step.barrier
     settled = accept & (gain < _SETTLED * kinks.level * local.sizes.objective)
     settled &= largest(jnp.abs(slopes - duals)) < _STEADY
-    settled &= local.relative(local.residual) < kinks.level
+    settled &= relaxed | (local.relative(local.residual) < kinks.level)
 
     # A refused trial shows which kinks it crossed, and a zero estimate makes them stiffest.
     wary = jnp.where(switches * kinks.switches < 0, 0, kinks.duals)

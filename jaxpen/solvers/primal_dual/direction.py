@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ...linalg import condense, factor_with_shift, pinned, precision_of, saddle_push
+from ...linalg import Factor, Shifting, condense, pinned, precision_of, saddle_push, with_shift
 from ...linalg.vectors import Rows, Scalar, Vector, largest
 from ...modelling.model import Model
 from .iterate import Iterate, Local, Phase, inverse
@@ -73,23 +73,25 @@ def newton_step(
         local.sizes.objective * per_length, _OWN_FORCES * local.sizes.force
     )
     stationary = kkt.stationarity < jnp.sqrt(tol)
-    factor, shift = factor_with_shift(
+    may_escape &= stationary & (kkt.complementarity < jnp.sqrt(tol))
+
+    def solve(factor: Factor, shift: Scalar) -> tuple[Vector, Array]:
+        softest = jnp.min(factor.pivots / metric)
+        curved_down = shift > limits.flat + damping
+        escaping = may_escape & (curved_down | (doubtful & (softest < limits.flat)))
+        push = saddle_push(
+            escaping, jnp.where(curved_down, shift, softest) * metric * local.lengths
+        )
+        return jnp.where(model.fixed, 0, factor.solve(system.right + push)), escaping
+
+    (dx, escaping), shift = with_shift(
         condense(local.hessian, local.point.jacobian, system.weights),
         pinned(model.fixed, system.diagonal + extra),
-        metric,
-        damping,
-        last_shift,
-        stationary,
-        wanted,
+        Shifting(metric, damping, last_shift, stationary, wanted),
+        solve,
+        (metric, stationary),
     )
-
     curved_down = shift > limits.flat + damping
-    softest = jnp.min(factor.pivots / metric)
-    suspect = curved_down | (doubtful & (softest < limits.flat))
-    escaping = may_escape & suspect & stationary & (kkt.complementarity < jnp.sqrt(tol))
-    push = saddle_push(escaping, jnp.where(curved_down, shift, softest) * metric * local.lengths)
-
-    dx = jnp.where(model.fixed, 0, factor.solve(system.right + push))
     whole, row_change = _recover(model, local, system, barrier, dx)
     change, share, room = _keep_inside(model, local, whole, shift)
     y = local.iterate.y + whole.y

@@ -53,7 +53,9 @@ class Retreat(NamedTuple):
     damping: Scalar
 
 
-def _back_off(state: State, phase: Phase, step: Step, accept: Flag, cut: Scalar) -> Retreat:
+def _back_off(
+    state: State, phase: Phase, local: Local, step: Step, accept: Flag, cut: Scalar
+) -> Retreat:
     """Shorten the search, and set the damping from how it went."""
     search = state.search
     length = largest(jnp.abs(search.change.x) * (1 / phase.units.lengths(state.report.x)))
@@ -64,6 +66,8 @@ def _back_off(state: State, phase: Phase, step: Step, accept: Flag, cut: Scalar)
     eased = jnp.where(state.damping > _LEAST_DAMPING, 0.1 * state.damping, 0)
     damping = jnp.where(accept & (state.fraction == 1), eased, state.damping)
     wild = accept & (step.share < _WILD * step.room)
+    whole = largest(jnp.abs(step.change.x) * (1 / local.lengths)) / step.share
+    wild |= accept & step.curved_down & (whole > _LONGEST)
     damping = jnp.where(wild, jnp.maximum(10 * step.shift, _WILD_DAMPING), damping)
     damping = jnp.where(failed, jnp.maximum(100 * damping, _FAILED_DAMPING), damping)
     return Retreat(fraction, failed, damping)
@@ -158,7 +162,7 @@ def recover(
     tol: Scalar,
 ) -> Course:
     accept, haven = outcome.accept, state.haven
-    retreat = _back_off(state, phase, step, accept, outcome.cut)
+    retreat = _back_off(state, phase, local, step, accept, outcome.cut)
     trouble = _count_trouble(state, local, step, accept, retreat.failed, tol)
     turn = _change_phase(model, state, phase, local, accept, trouble, outcome.diverged, tol)
     retry, nearby = step_off(model, haven.x, local.point, local.finite, state.report)

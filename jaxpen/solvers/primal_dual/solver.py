@@ -4,9 +4,10 @@ import jax.numpy as jnp
 
 from ...hessians import AbstractHessian, Exact
 from ...hessians.models import dropped_curvature
-from ...linalg.matrices import Dense
 from ...linalg.vectors import Scalar
+from ...modelling.derivatives import zero_jacobian
 from ...modelling.model import Model
+from ...modelling.sparsity import Curvature
 from ...native.loops import select
 from ...results.optimality import KKT, Units
 from ...results.status import RUNNING
@@ -41,6 +42,12 @@ class PrimalDual(AbstractSolver):
 
     hessian: AbstractHessian = Exact()
 
+    def sparsity(self) -> Curvature | None:
+        return self.hessian.sparsity()
+
+    def rounds_kinks(self) -> bool:
+        return True
+
     def init(self, model: Model, start: Start) -> State:
         push = PUSH if start.warm is None else jnp.where(start.warm, model.eps, PUSH)
         x = inside_bounds(model, start.x, push)
@@ -51,7 +58,13 @@ class PrimalDual(AbstractSolver):
         rows, zero, no = still.slack, jnp.zeros((), model.dtype), jnp.array(False)
         merit = Merit(rows, rows, rows, *jnp.zeros((2, 2), model.dtype))
         exact = self.hessian.has_constraint_curvature
-        jacobian = None if exact else Dense(jnp.zeros((model.m, model.n), model.dtype))
+        jacobian = (
+            None
+            if exact
+            else zero_jacobian(
+                Model(model.form.rounded or model.form, model.parameters), self.hessian.curvature
+            )
+        )
         phase = Phase(no, no, Units(still.x, zero), zero, rows, rows, zero)
         search = Search(rows, still, merit, zero, zero, jacobian)
         haven, kinks = Haven(x, no), Kinks.sharp(model, x)

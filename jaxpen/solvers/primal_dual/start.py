@@ -39,7 +39,7 @@ def begin_phase(
     violation = largest(model.violation(point.rows) * (1 / sizes))
     # Each restoration lowers the ceiling, towards the violation at which it began.
     lowered = jnp.maximum(phase.ceiling, 1 / earlier_phases.astype(model.dtype) ** 2)
-    ceiling = jnp.where(first, CEILING * jnp.maximum(violation, 1), lowered)
+    ceiling = jnp.where(first | phase.relaxed, CEILING * jnp.maximum(violation, 1), lowered)
     phase = Phase(
         phase.restoring,
         phase.relaxed,

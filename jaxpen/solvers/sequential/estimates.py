@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ...inner.base import StageFunction
-from ...linalg import Factor, condense, pinned, precision_of
+from ...linalg import condense, pinned, precision_of
 from ...linalg.matrices import AbstractMatrix, Dense
 from ...linalg.vectors import Rows, Scalar, Vector, dot, largest, positive_or
 from ...modelling.model import Duals, Model, Point
@@ -60,9 +60,9 @@ def tested(
 
 def _fit(function: StageFunction, point: Point, y: Rows, stiffness: Rows, held: Array) -> Rows:
     """The multipliers after a Gauss-Newton step, which cancels the stiff part of the gradient."""
-    model = function.model
-    matrix = condense(Dense(jnp.zeros((model.n, model.n), model.dtype)), point.jacobian, stiffness)
-    factor = Factor.of(matrix, pinned(held, function.scale / function.lengths**2))
+    factor = condense(None, point.jacobian, stiffness).factor(
+        pinned(held, function.scale / function.lengths**2)
+    )
     move = factor.solve(point.jacobian.transpose_times(y) - point.gradient)
     return y - stiffness * point.jacobian.times(move)
 

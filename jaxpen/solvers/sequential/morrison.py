@@ -76,6 +76,9 @@ class Morrison(AbstractSequential):
             jnp.where(reached, drop, stage.drop),
         )
 
+    def bends_objective(self) -> bool:
+        return True
+
     def outer(self, stage: Stage, objective: Scalar) -> Scalar:
         return (objective - stage.parameter / stage.scale) ** 2
 

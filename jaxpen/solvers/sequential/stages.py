@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, PyTree
 from ...inner.base import AbstractMinimiser, Sample, StageFunction
 from ...linalg.vectors import Rows, Scalar, Vector, largest
 from ...modelling.model import Form, Model
+from ...modelling.sparsity import Curvature
 from ...modelling.trees import flatten
 from ..base import AbstractSolver
 
@@ -114,6 +115,13 @@ class AbstractStages(AbstractSolver, _Parts):
     def stores_matrices(self) -> bool:
         return self.inner.stores_matrices()
 
+    def bends_objective(self) -> bool:
+        """Whether `outer` has curvature, which fills the Newton matrix."""
+        return False
+
+    def sparsity(self) -> Curvature | None:
+        return None if self.bends_objective() else self.inner.sparsity()
+
     def default_max_steps(self) -> int:
         return self.inner.default_max_steps()
 
@@ -157,4 +165,5 @@ class AbstractStages(AbstractSolver, _Parts):
             ),
             scale=scale,
             lengths=scales.lengths,
+            bends=self.bends_objective(),
         )

@@ -1,0 +1,90 @@
+"""Inertia correction: shift a Newton matrix until it is positive definite."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..native.loops import while_loop
+from .condensed import Condensed, Factor
+from .vectors import Scalar, Vector
+
+Result = TypeVar("Result")
+# The first shift to try when none was needed last time, and the last. A small shift grows faster.
+_FIRST_SHIFT, _SMALL_SHIFT, _LAST_SHIFT = 1e-4, 1e-3, 1e12
+
+
+class Precision(NamedTuple):
+    """Constants that follow the dtype, relative to the problem's own scales."""
+
+    delta: float
+    least_shift: float
+    flat: float
+    """Negative curvature below this is taken for rounding."""
+    margin: float
+    """The least share of its distance to a boundary that a step leaves."""
+
+
+def precision_of(dtype: np.dtype) -> Precision:
+    if dtype == np.float64:
+        import os
+
+        return Precision(
+            delta=float(os.environ.get("DELTA", 1e-8)), least_shift=1e-12, flat=1e-6, margin=1e-6
+        )
+    return Precision(delta=1e-4, least_shift=1e-7, flat=1e-2, margin=1e-3)
+
+
+def saddle_push(wanted: Array, size: Vector) -> Vector:
+    """A force that breaks the symmetry of a saddle.
+
+    Any irregular one will do: the shifted matrix is softest along the negative curvature,
+    and turns the push that way.
+    """
+    pattern = np.cos(np.arange(1, len(size) + 1) ** 2).astype(size.dtype)
+    return jnp.where(wanted, 0.1 * size * pattern, 0)
+
+
+class Shifting(NamedTuple):
+    """How to look for a shift."""
+
+    metric: Vector
+    """What a unit of shift adds to the diagonal."""
+    damping: Scalar
+    """The least shift."""
+    last: Scalar
+    """The search jumps to just below this."""
+    stationary: Array
+    """If so it climbs from the bottom, to tell a saddle from a flat valley."""
+    wanted: Array
+    """If not it tries once, so that NaN in this lane cannot hold up the others."""
+
+
+def with_shift(
+    matrix: Condensed,
+    diagonal: Vector,
+    search: Shifting,
+    use: Callable[[Factor, Scalar], Result],
+    like: Result,
+) -> tuple[Result, Scalar]:
+    """`use(factor, shift)` for the first shift that makes the matrix positive, and that shift.
+
+    The result, which is `like` in its types, is far less to carry round the loop than the factor.
+    """
+    limits = precision_of(diagonal.dtype)
+    first = limits.least_shift + search.damping
+    retry = jnp.where(search.last > limits.least_shift, 0.2 * search.last, _FIRST_SHIFT)
+    retry = jnp.where(search.stationary, limits.flat / 40, retry)
+
+    def attempt(carry: tuple) -> tuple:
+        _, _, shift, _ = carry
+        factor = matrix.factor(diagonal + shift * search.metric)
+        growth = jnp.where(shift < _SMALL_SHIFT, 30, 5).astype(shift.dtype)
+        again = search.wanted & ~factor.positive & (shift < _LAST_SHIFT)
+        return use(factor, shift), shift, jnp.maximum(growth * shift, retry), again
+
+    start = jax.tree.map(jnp.zeros_like, like), first, first, jnp.array(True)
+    return while_loop(lambda carry: carry[3], attempt, start, like=diagonal)[:2]

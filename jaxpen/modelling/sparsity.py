@@ -1,0 +1,149 @@
+"""Find the patterns of a form's derivatives, and plan to compute and factorise them.
+
+Patterns come from the jaxprs of the derivatives themselves, so custom rules count, and they hold
+at every point and for every `args`.
+"""
+
+import dataclasses
+import enum
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..linalg.elimination import Elimination
+from ..linalg.matrices import Sparse, take
+from ..linalg.patterns import Indices, Pattern, colour
+from ..linalg.vectors import Vector
+from ..native.dependence import dependences
+from .kinks import Rounding
+from .model import Form, Model, Parameters
+
+MOST_UPDATES = 30_000_000
+"""The multiplications in a sparse factorisation, whose indices then take 500 MB."""
+# Below this size, dense matrices are as quick.
+_FEWEST_VARIABLES = 24
+# A sparse multiplication costs so many dense ones.
+_OVERHEAD = 4
+
+
+class Curvature(enum.Enum):
+    """Which Hessian goes with the Jacobian."""
+
+    NONE = enum.auto()
+    OBJECTIVE = enum.auto()
+    LAGRANGIAN = enum.auto()
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Compression:
+    """One product for each colour gives both matrices, but for the Jacobian's long rows."""
+
+    jacobian: Pattern
+    hessian: Pattern
+    elimination: Elimination
+    colours: Indices
+
+    @classmethod
+    def of(cls, jacobian: Pattern, hessian: Pattern, elimination: Elimination) -> "Compression":
+        # A long row of the Hessian is read from its column instead, which has a colour to itself.
+        alone = hessian.long_rows
+        rows = [
+            jacobian.matrix(~jacobian.long_rows[jacobian.rows]),
+            hessian.matrix(~alone[hessian.rows]),
+        ]
+        colours = colour((rows[0].T @ rows[0] + rows[1].T @ rows[1]).tocsr())
+        colours[alone] = np.max(colours[~alone], initial=-1) + 1 + np.arange(alone.sum())
+        return cls(jacobian, hessian, elimination, colours)
+
+    def seeds(self, dtype: np.dtype) -> Float[Array, "colours n"]:
+        colours = jnp.asarray(self.colours, jnp.int32)
+        return (
+            jnp.arange(self.colours.max() + 1, dtype=jnp.int32)[:, None] == colours[None]
+        ).astype(dtype)
+
+    def read_jacobian(
+        self, products: Float[Array, "colours m"], long: Float[Array, "k n"]
+    ) -> Sparse:
+        """From its products with the seeds, and its long rows."""
+        pattern, (m, n) = self.jacobian, self.jacobian.shape
+        in_long = (
+            products.size + (np.cumsum(pattern.long_rows) - 1)[pattern.rows] * n + pattern.columns
+        )
+        in_products = self.colours[pattern.columns] * m + pattern.rows
+        places = np.where(pattern.long_rows[pattern.rows], in_long, in_products)
+        return Sparse(take(jnp.append(products, long), places), pattern, self.elimination)
+
+    def read_hessian(self, products: Float[Array, "colours n"]) -> Sparse:
+        rows, columns, alone = self.hessian.rows, self.hessian.columns, self.hessian.long_rows
+        # Both triangles read the same products, so the others are never computed.
+        swap = np.where(alone[rows] == alone[columns], rows < columns, alone[rows])
+        rows, columns = np.where(swap, (columns, rows), (rows, columns))
+        places = self.colours[columns] * len(alone) + rows
+        return Sparse(take(products.ravel(), places), self.hessian, self.elimination)
+
+
+class Structure:
+    """A form's sparsity. Each part is found when first asked for, since it may never be."""
+
+    def __init__(self, form: Form, types: list, vector: Any):
+        """`types` are the parameters', and `vector` is that of `x`."""
+        self._form, self._types, self._vector = form, types, vector
+        self.n, self.m = form.x.size, form.ineq.size + form.eq.size
+        self._budget = min((self.n**3 / 6 + self.m * self.n**2 / 2) / _OVERHEAD, MOST_UPDATES)
+        self.compression = functools.cache(self._compression)
+
+    def pattern(
+        self, function: Callable[[Model, Vector, Array], Array], rows: int
+    ) -> Pattern | None:
+        """That of the Jacobian in `x` of a function of the model, `x` and multipliers."""
+
+        def product(parameters: Parameters, x: Vector, y: Array, direction: Vector) -> Array:
+            model = Model(self._form, parameters)
+            return jax.jvp(lambda x: function(model, x, y), (x,), (direction,))[1]
+
+        x, y = (self._vector.update(shape=(size,)) for size in (self.n, self.m))
+        found = dependences(jax.make_jaxpr(product)(self._types, x, y, x), int(self._budget))
+        return None if found is None else Pattern.of(*found, (rows, self.n))
+
+    @functools.cached_property
+    def _jacobian(self) -> Pattern | None:
+        return self.pattern(lambda model, x, y: model.rows(x), self.m)
+
+    def _hessian(self, curvature: Curvature) -> Pattern | None:
+        def gradient(model: Model, x: Vector, y: Array) -> Vector:
+            force = jax.grad(model.objective)(x)
+            if curvature is Curvature.LAGRANGIAN:
+                force += jax.grad(model.weighted_rows, has_aux=True)(x, y)[0]
+            return force
+
+        none: Any = np.zeros(0, int)
+        found = Pattern(none, none, (self.n, self.n))
+        if curvature is not Curvature.NONE and (found := self.pattern(gradient, self.n)) is None:
+            return None
+        both = np.append(found.rows, found.columns), np.append(found.columns, found.rows)
+        return Pattern.of(*both, found.shape)
+
+    def _compression(self, curvature: Curvature) -> Compression | None:
+        """None if dense matrices are the better."""
+        if self.n < _FEWEST_VARIABLES or self._jacobian is None:
+            return None
+        if (hessian := self._hessian(curvature)) is None:
+            return None
+        elimination = Elimination.plan(hessian, self._jacobian, self._budget)
+        return elimination and Compression.of(self._jacobian, hessian, elimination)
+
+
+def with_structure(form: Form, parameters: Parameters, x: Vector) -> Form:
+    """The form, whose derivatives are now sparse where that pays. The arrays are examples."""
+    types, vector, rounded = list(map(jax.typeof, parameters)), jax.typeof(x), form.rounded
+    if rounded is not None:
+        rounding = [vector.update(shape=(form.kinks,))] * len(Rounding._fields)
+        rounded = dataclasses.replace(
+            rounded, structure=Structure(rounded, types + rounding, vector)
+        )
+    return dataclasses.replace(form, rounded=rounded, structure=Structure(form, types, vector))

@@ -1,0 +1,77 @@
+"""Which entries of a function's result can depend on which entries of its input."""
+
+import functools
+from typing import Any
+
+import numpy as np
+from jaxtyping import Int
+
+from .expansion import Expander
+from .graph import reach
+from .graph.builder import Graph, Numbers, Unsupported, joined
+from .graph.opcodes import Op
+from .jaxprs import CALLS, Equation, Jaxpr, opened
+from .llvm.translate import Compiled
+
+
+class _Cautious(Expander):
+    """Where it cannot follow an operation, every result depends on every operand."""
+
+    most_products = 4_000_000
+
+    def constants(self, value: Any, aval: Any) -> Numbers:
+        try:
+            return super().constants(value, aval)
+        except Unsupported:
+            return np.full(aval.shape, self._unknown([]))
+
+    def expand(self, eqn: Equation, operands: list[Numbers]) -> Any:
+        if eqn.primitive.name in CALLS:
+            return super().expand(eqn, operands)
+        try:
+            if eqn.primitive.name != "while":
+                return super().expand(eqn, operands)
+        except Unsupported:
+            pass
+        unknown = self._unknown(operands)
+        return [np.broadcast_to(unknown, var.aval.shape) for var in eqn.outvars]
+
+    def _unknown(self, operands: list[Numbers]) -> Numbers:
+        # A root that is not folded keeps the simplifier from taking the result for a constant.
+        root = self.graph.op(Op.SQRT, self.graph.reals(2))
+        nodes = np.unique(joined([root, *operands]))
+        nodes = nodes[self.graph.words[nodes, 3] > Op.WHOLE]
+        return self.graph.fold(Op.OR, nodes, np.array([len(nodes)]), False)[0, ...]
+
+
+@functools.cache
+def _spread() -> Any:
+    return Compiled(reach.spread)[reach.spread]
+
+
+def dependences(
+    jaxpr: Jaxpr, most: int
+) -> tuple[Int[np.ndarray, " entries"], Int[np.ndarray, " entries"]] | None:
+    """Each (entry of the results, entry of the last input) that may be linked, in sorted order.
+
+    It holds for any values of the inputs. None if there are over `most`, or it takes too long.
+    """
+    graph = Graph(narrow=False)
+    try:
+        inputs = [graph.leaves(Op.INPUT, var.aval.shape) for var in opened(jaxpr)[0].invars]
+        results = joined(_Cautious(graph).evaluate(jaxpr, inputs))
+    except Unsupported:
+        return None
+    sources, room = inputs[-1].ravel(), min(8 * (len(graph) + most), 2**27)
+    start, size = np.zeros((2, len(graph)), np.int32)
+    pool = np.empty(room, np.int32)
+    start[sources] = pool[: len(sources)] = np.arange(len(sources))
+    size[sources] = 1
+    sets = reach.Sets(start=start, size=size, pool=pool, used=len(sources), room=room)
+    if not _spread()(graph.words, graph.uses(results), len(graph), sets):
+        return None
+    counts = size[results].astype(np.int64)
+    if counts.sum() > most:
+        return None
+    rows = np.repeat(np.arange(len(results)), counts)
+    return rows, pool[(start[results] - (np.cumsum(counts) - counts))[rows] + np.arange(len(rows))]

@@ -1,0 +1,45 @@
+"""Which of some inputs each node depends on. This is compiled; see `subset`."""
+
+from ..llvm.subset import Int32s, Record
+from .opcodes import arity
+
+
+class Sets(Record):
+    """Node `i` has the sorted `pool[start[i] : start[i] + size[i]]`. Equal sets often share."""
+
+    start: Int32s
+    size: Int32s
+    pool: Int32s
+    used: int
+    room: int
+
+
+def _merge(sets: Sets, node: int, other: int) -> bool:
+    """Add another node's set to this one's. False if the pool is full."""
+    count, more = sets.size[node], sets.size[other]
+    if more == 0 or (count == more and sets.start[node] == sets.start[other]):
+        return True
+    if sets.used + count + more > sets.room:
+        return False
+    own, others = sets.pool + sets.start[node], sets.pool + sets.start[other]
+    union, i, j, total = sets.pool + sets.used, 0, 0, 0 if count else more
+    while count and (i < count or j < more):
+        least = own[i] if j == more or (i < count and own[i] < others[j]) else others[j]
+        i += int(i < count and own[i] == least)
+        j += int(j < more and others[j] == least)
+        union[total] = least
+        total += 1
+    if total > count:
+        sets.start[node], sets.size[node] = sets.start[other] if total == more else sets.used, total
+        sets.used += 0 if total == more else total
+    return True
+
+
+def spread(words: Int32s, uses: Int32s, count: int, sets: Sets) -> int:
+    """Give each live node the union of its operands' sets; zero if the pool is too small."""
+    for i in range(count):
+        node = words + 4 * i
+        for k in range(arity(node[3]) if uses[i] else 0):
+            if not _merge(sets, i, node[k]):
+                return 0
+    return 1
