@@ -12,8 +12,14 @@ from jaxpen.native.graph.builder import Graph, joined
 from jaxpen.native.graph.opcodes import SCALAR_FUNCTIONS, Op, arity
 
 _OPERATIONS = {
-    **{Op[name.upper()]: getattr(operator, name) for name in ("neg", "add", "sub", "mul", "lt", "le", "eq", "ne")},
-    **{Op[name.upper()]: getattr(ca, name) for name in ("sqrt", "exp", "expm1", "log", "log1p", "sin", "cos", "tanh")},
+    **{
+        Op[name.upper()]: getattr(operator, name)
+        for name in ("neg", "add", "sub", "mul", "lt", "le", "eq", "ne")
+    },
+    **{
+        Op[name.upper()]: getattr(ca, name)
+        for name in ("sqrt", "exp", "expm1", "log", "log1p", "sin", "cos", "tanh")
+    },
     Op.DIV: operator.truediv,
     Op.ABS: ca.fabs,
     Op.MAX: ca.fmax,
@@ -22,7 +28,9 @@ _OPERATIONS = {
     Op.NOT: ca.logic_not,
     Op.BOTH: ca.logic_and,
     Op.EITHER: ca.logic_or,
-    Op.CALL: lambda a, b, k: a**b if SCALAR_FUNCTIONS[k] == "pow" else getattr(ca, SCALAR_FUNCTIONS[k])(a),
+    Op.CALL: lambda a, b, k: (
+        a**b if SCALAR_FUNCTIONS[k] == "pow" else getattr(ca, SCALAR_FUNCTIONS[k])(a)
+    ),
 }
 
 

@@ -1,7 +1,7 @@
 """Check and normalise what the user passes to `solve`, before anything is compiled."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,31 +12,61 @@ from jaxtyping import Array, PyTree
 from ..modelling.model import Form
 from ..modelling.problem import Problem
 from ..modelling.tracing import spread_bound
-from ..modelling.trees import Layout, named_entries
+from ..modelling.trees import Layout, flatten, named_entries
 from ..results.solution import Solution
 
 
-def with_array_bounds(problem: Problem, x0: PyTree, dtype: np.dtype) -> Problem:
+class Statement(NamedTuple):
+    """A `Problem` that has been checked, and so is far quicker to build."""
+
+    objective: Any
+    ineq: Any
+    eq: Any
+    lower: PyTree
+    upper: PyTree
+
+
+def with_array_bounds(problem: Problem, x0: PyTree, dtype: np.dtype) -> Statement:
     """The problem with each constant bound as arrays shaped like one lane's `x0`."""
-    bounds = {}
+    bounds = []
     for name, absent in (("lower", -np.inf), ("upper", np.inf)):
         bound = getattr(problem, name)
         if bound is not None and not callable(bound):
-            # Leaves with no bound stay None, which the compiler can see through.
-            sides = [
-                None if _unbounded(side, absent) else side.astype(dtype)
-                for side in spread_bound(name, bound, x0, absent)
-            ]
+            sides = [side.astype(dtype) for side in spread_bound(name, bound, x0, absent)]
             bound = jax.tree.unflatten(jax.tree.structure(x0), sides)
-        bounds[name] = bound
-    return Problem(problem.objective, problem.ineq, problem.eq, **bounds)
+        bounds.append(bound)
+    return Statement(problem.objective, problem.ineq, problem.eq, *bounds)
 
 
-def _unbounded(side: Any, absent: float) -> bool:
-    return isinstance(side, np.ndarray) and bool(np.all(side == absent))
+class _PartlyAbsent(NamedTuple):
+    """A bound whose values may change, while the compiler knows which entries have none."""
+
+    sides: PyTree
+    missing: bytes
+    absent: float
+
+    def __call__(self, args: PyTree) -> PyTree:
+        layout = Layout.of(self.sides)
+        values = flatten(self.sides, jax.tree.leaves(self.sides)[0].dtype)
+        return layout.restore(jnp.where(np.frombuffer(self.missing, bool), self.absent, values))
 
 
-def refuse_crossed_bounds(problem: Problem, x0: PyTree, args: PyTree, shared_args: bool) -> None:
+def with_known_gaps(problem: Statement) -> Statement:
+    """The problem, for which no work is compiled where a known bound is infinite."""
+
+    def marked(bound: PyTree, absent: float) -> PyTree:
+        sides = jax.tree.leaves(bound)
+        if callable(bound) or not sides or not all(isinstance(side, np.ndarray) for side in sides):
+            return bound
+        missing = np.concatenate([side.ravel() for side in sides]) == absent
+        return _PartlyAbsent(bound, missing.tobytes(), absent) if missing.any() else bound
+
+    return problem._replace(
+        lower=marked(problem.lower, -np.inf), upper=marked(problem.upper, np.inf)
+    )
+
+
+def refuse_crossed_bounds(problem: Statement, x0: PyTree, args: PyTree, shared_args: bool) -> None:
     """Raise if `lower > upper` is already known. Traced bounds give a status instead."""
     sides = []
     for name, absent in (("lower", -np.inf), ("upper", np.inf)):

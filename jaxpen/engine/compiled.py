@@ -1,7 +1,7 @@
 """The compiled program behind both entry points: trace, run, attach the derivative."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,7 +11,6 @@ from jaxtyping import Array, PyTree
 
 from ..linalg.vectors import Scalar
 from ..modelling.model import Parameters
-from ..modelling.problem import Problem
 from ..modelling.sparsity import with_structure
 from ..modelling.tracing import trace
 from ..modelling.trees import flatten, is_float
@@ -27,7 +26,7 @@ from .backends import check_backend, policy_for
 from .driver import Case, Driver
 
 
-class Options(eqx.Module):
+class Options(NamedTuple):
     """The settings of a solve. Arrays in it may change without recompiling."""
 
     solver: Any
@@ -55,14 +54,14 @@ class Options(eqx.Module):
 
         # The history's length is a shape, so with one the limit is fixed at compile time.
         steps = int(max_steps) if self.history else np.int32(min(max_steps, 2**31 - 1))
-        return dataclasses.replace(
-            self, solver=solver, tol=number(tol), max_steps=steps, smoothing=number(self.smoothing)
+        return self._replace(
+            solver=solver, tol=number(tol), max_steps=steps, smoothing=number(self.smoothing)
         )
 
 
 @eqx.filter_jit
 def compiled_solve(
-    problem: Problem,
+    problem: Any,
     x0: PyTree,
     args: PyTree,
     warm_start: Solution | None,
@@ -71,7 +70,9 @@ def compiled_solve(
     mapping: tuple[tuple[int | None, ...] | None, int | None],
     dtype: np.dtype,
 ) -> Solution:
-    """`mapping` is the batch axis of each leaf of `(x0, args)` and the batch's size, or Nones."""
+    """`problem` has the fields of a `Problem`. `mapping` is the batch axis of each leaf of
+    `(x0, args)` and the batch's size, or Nones.
+    """
     axes, size = mapping
     leaves, structure = jax.tree.flatten((x0, args))
     pairs = [

@@ -121,7 +121,7 @@ def _enter(
         mapping = (None if axes is None else tuple(axes), size)
         with original_errors():
             return compiled_solve(
-                bounded,
+                arguments.with_known_gaps(bounded),
                 start,
                 arrays,
                 warm_start,

@@ -30,11 +30,7 @@ class Precision(NamedTuple):
 
 def precision_of(dtype: np.dtype) -> Precision:
     if dtype == np.float64:
-        import os
-
-        return Precision(
-            delta=float(os.environ.get("DELTA", 1e-8)), least_shift=1e-12, flat=1e-6, margin=1e-6
-        )
+        return Precision(delta=1e-8, least_shift=1e-12, flat=1e-6, margin=1e-6)
     return Precision(delta=1e-4, least_shift=1e-7, flat=1e-2, margin=1e-3)
 
 

@@ -60,6 +60,8 @@ class Sizes(NamedTuple):
     """The terms that balance in each component of the Lagrangian's gradient."""
     rows: Rows
     """How much each row changes over `resolution`."""
+    limits: Rows
+    """A violation of `tol * limits` is negligible."""
     objective: Scalar
     """How much the Lagrangian's terms change over the variables' own size."""
     value: Scalar
@@ -74,7 +76,9 @@ def find_units(model: Model, point: Point, curvature: Vector) -> Units:
     reach += positive_or(slope / jnp.abs(curvature), 0)
     if isinstance(point.jacobian, AbstractStoredMatrix):
         inverse = point.jacobian.map(lambda entry: positive_or(1 / jnp.abs(entry), 0))
-        reach += inverse.transpose_times(positive_or(jnp.abs(point.rows), 0))
+        # A row that happens to hold, to rounding, still shows its size in its terms.
+        terms = point.jacobian.magnitudes().times(jnp.abs(point.x))
+        reach += inverse.transpose_times(positive_or(jnp.abs(point.rows) + terms, 0))
     reach = positive_or(jnp.maximum(reach, jnp.abs(point.x)), 1)
     typical = jnp.minimum(jnp.minimum(reach, positive_or(model.upper - model.lower, 1)), 1)
     lengths = jnp.maximum(jnp.abs(point.x), typical)
@@ -159,8 +163,11 @@ def sizes_at(
     value = 3 * value + _least_share(model, tol, 0) * jnp.minimum(overall, 1e3 * pull)
     # Likewise a row in large units: where precision allows, its violation is small as written.
     share_of_row = _least_share(model, tol, jnp.clip(1e-11 / tol, 1e-4, _OFFSET_SHARE))
-    as_written = jnp.maximum(_AS_WRITTEN, share_of_row * row_sizes(point, units.lengths(point.x)))
-    return Sizes(fine, force, jnp.minimum(row_sizes(point, fine), as_written), overall, value)
+    whole = row_sizes(point, units.lengths(point.x))
+    rows = jnp.minimum(row_sizes(point, fine), jnp.maximum(_AS_WRITTEN, share_of_row * whole))
+    # An inequality can be met with room to spare, so only rounding excuses it.
+    strict = jnp.minimum(rows, jnp.maximum(_AS_WRITTEN, _least_share(model, tol, 0) * whole))
+    return Sizes(fine, force, rows, jnp.where(model.is_ineq, strict, rows), overall, value)
 
 
 def leverage(point: Point, sizes: Sizes) -> Rows:
@@ -186,7 +193,7 @@ def measure(model: Model, point: Point, duals: Duals, sizes: Sizes) -> KKT:
     y, z = duals
     residual = imbalance(point, duals)
     stationarity = largest(jnp.where(model.fixed, 0, jnp.abs(residual) * (1 / sizes.force)))
-    feasibility = largest(model.violation(point.rows) * (1 / sizes.rows))
+    feasibility = largest(model.violation(point.rows) * (1 / sizes.limits))
 
     slack = jnp.where(model.is_ineq & model.present(point.rows), jnp.maximum(point.rows, 0), 0)
     gaps = jnp.where(model.bounded, model.gaps(point.x), 0)

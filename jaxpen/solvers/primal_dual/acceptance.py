@@ -34,8 +34,9 @@ _DEEPEST_CUT, _SHALLOWEST_CUT = 0.1, 0.5
 
 # A new record for the violation is this share of the last.
 _RECORD = 0.9
-# After so many steps with no new record, the iterates may be going round a cycle.
-_WARY_AFTER = 4
+# After so many steps with no new record, the iterates may be going round a cycle. Or the record
+# may be a wild early step's, so the first few times it starts again instead.
+_WARY_AFTER, _RENEWALS = 4, 2
 
 
 class Record(NamedTuple):
@@ -48,12 +49,13 @@ class Record(NamedTuple):
     objective: Scalar
     violation: Scalar
     idle: Array
+    renewals: Array
     lingering: Array
     """The steps in a row at which only stationarity was wanting."""
 
     @classmethod
     def none(cls, dtype: np.dtype) -> "Record":
-        return cls(*jnp.full(2, jnp.inf, dtype), *jnp.zeros(2, jnp.int32))
+        return cls(*jnp.full(2, jnp.inf, dtype), *jnp.zeros(3, jnp.int32))
 
     @property
     def wary(self) -> Bool[Array, ""]:
@@ -61,11 +63,17 @@ class Record(NamedTuple):
 
     def after(self, local: Local, tol: Scalar) -> "Record":
         objective, nearer = local.point.objective, local.violation < _RECORD * self.violation
-        idle = jnp.where(nearer | (objective < self.objective), 0, self.idle + 1)
-        violation = jnp.where(nearer, local.violation, self.violation)
+        progress = nearer | (objective < self.objective)
+        idle = jnp.where(progress, 0, self.idle + 1)
+        stale = (idle == _WARY_AFTER) & (self.renewals < _RENEWALS)
         near = (local.kkt.feasibility <= 10 * tol) & (local.kkt.complementarity < jnp.sqrt(tol))
-        lingering = jnp.where(near, self.lingering + 1, 0)
-        return Record(jnp.minimum(objective, self.objective), violation, idle, lingering)
+        return Record(
+            jnp.where(stale, objective, jnp.minimum(objective, self.objective)),
+            jnp.where(stale | nearer, local.violation, self.violation),
+            jnp.where(stale, 0, idle),
+            self.renewals + stale.astype(jnp.int32),
+            jnp.where(near, self.lingering + 1, 0),
+        )
 
 
 class Merit(NamedTuple):

@@ -47,6 +47,7 @@ def advance(
         select(accept, _search_along(model, state, local, phase, step), state.search),
         fraction=jnp.where(restart | again, 0, jnp.where(accept, 1, course.retreat.fraction)),
         damping=jnp.where(restart, 0, course.retreat.damping),
+        softness=course.softness,
         trouble=jnp.where(restart, 0, course.trouble),
         fresh=restart,
         forced=again | (accept & step.escaping),

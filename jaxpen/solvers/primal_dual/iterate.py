@@ -31,6 +31,8 @@ class Phase(NamedTuple):
     relaxed: Bool[Array, ""]
     """Whether the rows are a penalty that stiffens as the barrier falls. That gives the barrier
     an interior where the constraints leave none, as `y * z == 0` with `y, z >= 0` does."""
+    has_relaxed: Bool[Array, ""]
+    """That is tried only once."""
     units: Units
     first_objective: Scalar
     first_sizes: Rows

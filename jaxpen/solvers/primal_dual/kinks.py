@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ...linalg import precision_of
 from ...linalg.vectors import Scalar, Vector, positive_or
 from ...modelling.kinks import Rounding
 from ...modelling.model import Model
@@ -50,9 +49,8 @@ def finest_level(model: Model, tol: Scalar) -> Scalar:
     return jnp.maximum(_LAST * tol, _FINEST * model.eps)
 
 
-def softness(model: Model, kinks: Kinks | None) -> Scalar | float:
+def softness(model: Model, kinks: Kinks | None, usual: Scalar) -> Scalar:
     """The rows' regularisation, which must leave them stiffer than any kink."""
-    usual = precision_of(model.dtype).delta
     if kinks is None:
         return usual
     return jnp.where(kinks.level > 0, jnp.clip(1e-3 * kinks.level, 30 * model.eps, usual), usual)

@@ -26,6 +26,9 @@ _WILD = 0.1
 # A step is slow if it takes under this share of the Newton step, or if even its linear
 # model leaves over this share of the residual.
 _SLOW, _INCONSISTENT = 0.02, 0.9
+# Rows are stiffened when the linear model leaves this share of a small residual, until their
+# regularisation is so many times the precision.
+_LAGGING, _STIFFEST = 0.3, 1e3
 # A failed search counts as so many slow steps.
 _FAILURE = 3
 # At these levels of trouble an infeasible lane turns to restoration, and any lane restarts
@@ -53,9 +56,7 @@ class Retreat(NamedTuple):
     damping: Scalar
 
 
-def _back_off(
-    state: State, phase: Phase, local: Local, step: Step, accept: Flag, cut: Scalar
-) -> Retreat:
+def _back_off(state: State, phase: Phase, step: Step, accept: Flag, cut: Scalar) -> Retreat:
     """Shorten the search, and set the damping from how it went."""
     search = state.search
     length = largest(jnp.abs(search.change.x) * (1 / phase.units.lengths(state.report.x)))
@@ -66,19 +67,33 @@ def _back_off(
     eased = jnp.where(state.damping > _LEAST_DAMPING, 0.1 * state.damping, 0)
     damping = jnp.where(accept & (state.fraction == 1), eased, state.damping)
     wild = accept & (step.share < _WILD * step.room)
-    whole = largest(jnp.abs(step.change.x) * (1 / local.lengths)) / step.share
-    wild |= accept & step.curved_down & (whole > _LONGEST)
     damping = jnp.where(wild, jnp.maximum(10 * step.shift, _WILD_DAMPING), damping)
     damping = jnp.where(failed, jnp.maximum(100 * damping, _FAILED_DAMPING), damping)
     return Retreat(fraction, failed, damping)
 
 
+def _stiffen(
+    model: Model, state: State, local: Local, step: Step, accept: Flag, tol: Scalar
+) -> Scalar:
+    """Less regularisation, if that is what keeps nearly dependent rows from being met."""
+    residual, left = (
+        local.relative(local.residual),
+        local.relative(local.residual + step.row_change),
+    )
+    lagging = (left > _LAGGING * residual) & (residual < NEAR) & (local.kkt.feasibility > tol)
+    stiffer = jnp.maximum(0.1 * state.softness, _STIFFEST * model.eps)
+    return jnp.where(
+        accept & lagging & ~state.phase.soft, jnp.minimum(stiffer, state.softness), state.softness
+    )
+
+
 def _count_trouble(
-    state: State, local: Local, step: Step, accept: Flag, failed: Flag, tol: Scalar
+    state: State, local: Local, step: Step, accept: Flag, failed: Flag, stiffened: Flag, tol: Scalar
 ) -> Int[Array, ""]:
     left = local.relative(local.residual + step.row_change)
     inconsistent = left > _INCONSISTENT * local.relative(local.residual)
     inconsistent &= ~(local.kkt.feasibility <= tol) & ~state.phase.restoring
+    inconsistent &= ~stiffened
     inconsistent &= ~state.phase.relaxed | (left * local.sizes.objective > _YIELD * step.barrier)
     short = ~state.fresh & ~state.forced & (state.fraction * state.search.room < _SLOW)
     moved = largest(jnp.abs(local.point.x - state.report.x) * (1 / local.lengths))
@@ -111,9 +126,13 @@ def _change_phase(
     enter = ~phase.restoring & infeasible & ((trouble >= _RESTORE_AT) | diverged)
     near = (local.violation <= _RESTORED * phase.ceiling) | (local.kkt.feasibility <= tol)
     leave = phase.restoring & accept & ~state.fresh & near
-    relax = accept & ~phase.soft & _lacks_interior(model, state, phase, local)
+    relax = (
+        accept & ~phase.restoring & ~phase.has_relaxed & _lacks_interior(model, state, phase, local)
+    )
     restart = enter | leave | relax | (trouble >= _RESTART_AT)
-    return Turn(restart, (phase.restoring | enter) & ~leave, phase.relaxed | relax, leave)
+    return Turn(
+        restart, (phase.restoring | enter) & ~leave, (phase.relaxed | relax) & ~enter, leave
+    )
 
 
 def _lacks_interior(model: Model, state: State, phase: Phase, local: Local) -> Flag:
@@ -121,7 +140,7 @@ def _lacks_interior(model: Model, state: State, phase: Phase, local: Local) -> F
     _, _, y, z = local.iterate
     pushes = jnp.maximum(
         largest(z * local.lengths[None]),
-        largest(jnp.where(model.is_ineq, y * jnp.maximum(local.row_sizes, phase.first_sizes), 0)),
+        largest(jnp.where(model.is_ineq, y * local.row_sizes, 0)),
     )
     scale = jnp.maximum(
         largest(jnp.abs(local.point.gradient) * local.lengths), phase.units.objective
@@ -138,6 +157,7 @@ class Course(NamedTuple):
     x: Vector
     """The next anchor."""
     retreat: Retreat
+    softness: Scalar
     trouble: Int[Array, ""]
     turn: Turn
     retry: Flag
@@ -162,8 +182,11 @@ def recover(
     tol: Scalar,
 ) -> Course:
     accept, haven = outcome.accept, state.haven
-    retreat = _back_off(state, phase, local, step, accept, outcome.cut)
-    trouble = _count_trouble(state, local, step, accept, retreat.failed, tol)
+    retreat = _back_off(state, phase, step, accept, outcome.cut)
+    softness = _stiffen(model, state, local, step, accept, tol)
+    trouble = _count_trouble(
+        state, local, step, accept, retreat.failed, softness < state.softness, tol
+    )
     turn = _change_phase(model, state, phase, local, accept, trouble, outcome.diverged, tol)
     retry, nearby = step_off(model, haven.x, local.point, local.finite, state.report)
     back, feasible = outcome.infeasible & haven.feasible, accept & (local.kkt.feasibility <= tol)
@@ -171,6 +194,7 @@ def recover(
     return Course(
         jnp.where(retry | back, nearby, x),  # Without a retry, that is the haven itself.
         retreat,
+        softness,
         trouble,
         turn,
         retry,

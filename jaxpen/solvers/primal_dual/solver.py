@@ -4,6 +4,7 @@ import jax.numpy as jnp
 
 from ...hessians import AbstractHessian, Exact
 from ...hessians.models import dropped_curvature
+from ...linalg import precision_of
 from ...linalg.vectors import Scalar
 from ...modelling.derivatives import zero_jacobian
 from ...modelling.model import Model
@@ -27,6 +28,9 @@ from .trial import evaluate
 
 # For so many iterations, a warm start's barrier may fall faster than its centring allows.
 _WARM_ITERATIONS = 5
+# If only stationarity is wanting for so many steps, the barrier's own pull may be the cause, so
+# it then falls to this share of where it would rest.
+_LINGER, _DEEPER = 5, 1e-6
 
 
 class PrimalDual(AbstractSolver):
@@ -51,38 +55,29 @@ class PrimalDual(AbstractSolver):
     def init(self, model: Model, start: Start) -> State:
         push = PUSH if start.warm is None else jnp.where(start.warm, model.eps, PUSH)
         x = inside_bounds(model, start.x, push)
-        report = Report.blank(model, x)
+        kinks, report = Kinks.sharp(model, x), Report.blank(model, x)
         still = Iterate(jnp.zeros_like(x), report.duals.rows, *report.duals)
         if start.duals is not None:
             report = report._replace(duals=select(start.warm, start.duals, report.duals))
         rows, zero, no = still.slack, jnp.zeros((), model.dtype), jnp.array(False)
-        merit = Merit(rows, rows, rows, *jnp.zeros((2, 2), model.dtype))
-        exact = self.hessian.has_constraint_curvature
-        jacobian = (
-            None
-            if exact
-            else zero_jacobian(
-                Model(model.form.rounded or model.form, model.parameters), self.hessian.curvature
-            )
-        )
-        phase = Phase(no, no, Units(still.x, zero), zero, rows, rows, zero)
-        search = Search(rows, still, merit, zero, zero, jacobian)
-        haven, kinks = Haven(x, no), Kinks.sharp(model, x)
-        report = report._replace(widths=kinks and kinks.widths)
-        trouble = report.iterations
+        merit, jacobian = Merit(rows, rows, rows, *jnp.zeros((2, 2), model.dtype)), None
+        if not self.hessian.has_constraint_curvature:
+            stepped = model if kinks is None else model.rounded(kinks.rounding(zero))
+            jacobian = zero_jacobian(stepped, self.hessian.curvature)
         return State(
-            report,
-            phase,
-            search,
-            zero,
-            zero,
-            trouble,
-            ~no,
-            no,
-            start.warm,
-            haven,
-            Record.none(model.dtype),
-            kinks,
+            report=report._replace(widths=kinks and kinks.widths),
+            phase=Phase(no, no, no, Units(still.x, zero), zero, rows, rows, zero),
+            search=Search(rows, still, merit, zero, zero, jacobian),
+            fraction=zero,
+            damping=zero,
+            softness=zero + precision_of(model.dtype).delta,
+            trouble=report.iterations,
+            fresh=~no,
+            forced=no,
+            warm=start.warm,
+            haven=Haven(x, no),
+            record=Record.none(model.dtype),
+            kinks=kinks,
         )
 
     def step(self, model: Model, state: State, tol: Scalar) -> State:
@@ -111,9 +106,11 @@ class PrimalDual(AbstractSolver):
         early = state.report.iterations < _WARM_ITERATIONS
         warm = None if state.warm is None else state.warm & early
         level = bluntness(model, state.kinks, tol)
-        return next_barrier(model, local, phase, warm, level, tol)
+        aim = jnp.where(state.record.lingering > _LINGER, _DEEPER, 1) * tol
+        return next_barrier(model, local, phase, warm, level, aim)
 
     def _test(self, model: Model, local: Local, phase: Phase) -> KKT:
+        """The residuals that must vanish. `CentralPath` has others."""
         return local.kkt
 
     def _direction(
@@ -130,7 +127,7 @@ class PrimalDual(AbstractSolver):
             local,
             phase,
             barrier,
-            softness(model, state.kinks),
+            softness(model, state.kinks, state.softness),
             extra,
             state.damping,
             search.shift,

@@ -43,6 +43,7 @@ def begin_phase(
     phase = Phase(
         phase.restoring,
         phase.relaxed,
+        phase.has_relaxed | phase.relaxed,
         units,
         jnp.where(first, point.objective, phase.first_objective),
         jnp.where(first, sizes, phase.first_sizes),

@@ -41,6 +41,8 @@ class State(NamedTuple):
     """The share of `search.change` to try next."""
     damping: Scalar
     """The least shift of the Newton matrix."""
+    softness: Scalar
+    """The rows' regularisation."""
     trouble: Int[Array, ""]
     """A count of short or failed steps in a row."""
     fresh: Flag
