@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from ...linalg import precision_of
 from ...linalg.vectors import Scalar, Vector, largest
 from ...modelling.model import Model
 from ...native.loops import select
@@ -29,6 +30,8 @@ _SLOW, _INCONSISTENT = 0.02, 0.9
 # Rows are stiffened when the linear model leaves this share of a small residual, until their
 # regularisation is so many times the precision.
 _LAGGING, _STIFFEST = 0.3, 1e3
+# They soften when the violation is below this share of the error in stationarity.
+_AHEAD = 1e-3
 # A failed search counts as so many slow steps.
 _FAILURE = 3
 # At these levels of trouble an infeasible lane turns to restoration, and any lane restarts
@@ -75,16 +78,18 @@ def _back_off(state: State, phase: Phase, step: Step, accept: Flag, cut: Scalar)
 def _stiffen(
     model: Model, state: State, local: Local, step: Step, accept: Flag, tol: Scalar
 ) -> Scalar:
-    """Less regularisation, if that is what keeps nearly dependent rows from being met."""
-    residual, left = (
-        local.relative(local.residual),
-        local.relative(local.residual + step.row_change),
-    )
-    lagging = (left > _LAGGING * residual) & (residual < NEAR) & (local.kkt.feasibility > tol)
-    stiffer = jnp.maximum(0.1 * state.softness, _STIFFEST * model.eps)
-    return jnp.where(
-        accept & lagging & ~state.phase.soft, jnp.minimum(stiffer, state.softness), state.softness
-    )
+    """Less regularisation, if that is what keeps nearly dependent rows from being met.
+
+    Stiff rows round away the weak curvature, so they soften again once they hold.
+    """
+    residual, left = local.relative(local.residual), local.relative(local.residual + step.row_change)
+    met, softness = local.kkt.feasibility <= tol, state.softness
+    lagging = (left > _LAGGING * residual) & (residual < NEAR) & ~met
+    stiffer = jnp.minimum(jnp.maximum(0.1 * softness, _STIFFEST * model.eps), softness)
+    softer = jnp.minimum(10 * softness, precision_of(model.dtype).delta)
+    ahead = met & (local.kkt.feasibility < _AHEAD * local.kkt.stationarity)
+    changed = jnp.where(lagging, stiffer, jnp.where(ahead, softer, softness))
+    return jnp.where(accept & ~state.phase.soft, changed, softness)
 
 
 def _count_trouble(
