@@ -15,7 +15,7 @@ jax.config.update("jax_enable_x64", True)
 
 @pytest.fixture(autouse=True, scope="module")
 def _forget_programs():
-    """Thousands of live kernels exhaust the process's memory maps."""
+    """Thousands of live XLA programs exhaust the process's memory maps."""
     yield
     jax.clear_caches()
 

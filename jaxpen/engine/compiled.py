@@ -40,8 +40,9 @@ class Options(NamedTuple):
 
     def resolved(self, dtype: np.dtype) -> "Options":
         solver = resolve(self.solver)
-        tol = solver.default_tol(dtype) if self.tol is None else self.tol
-        max_steps = solver.default_max_steps() if self.max_steps is None else self.max_steps
+        kind = type(solver)  # Binding a module's method takes longer than a small solve.
+        tol = kind.default_tol(solver, dtype) if self.tol is None else self.tol
+        max_steps = kind.default_max_steps(solver) if self.max_steps is None else self.max_steps
         arguments.check_limits(tol, max_steps, self.smoothing)
         check_backend(self.backend)
         if self.smoothing is not None and not solver.stores_matrices():
@@ -74,6 +75,7 @@ def compiled_solve(
     `(x0, args)` and the batch's size, or Nones.
     """
     axes, size = mapping
+    x0 = jax.tree.map(lambda leaf: leaf.astype(dtype), x0)
     leaves, structure = jax.tree.flatten((x0, args))
     pairs = [
         _batch_first(leaf, axis, dtype)
@@ -149,4 +151,5 @@ def _batch_first(leaf: Any, axis: int | None, dtype: np.dtype) -> tuple[Any, Any
     if axis is None:
         return leaf, leaf, False
     leaf = jnp.moveaxis(leaf, axis, 0)
-    return leaf, leaf[0] if len(leaf) else jnp.zeros(leaf.shape[1:], leaf.dtype), True
+    has_first = len(leaf) > 0 and not any(jax.typeof(leaf).sharding.spec[:1])
+    return leaf, leaf[0] if has_first else jnp.zeros(leaf.shape[1:], leaf.dtype), True

@@ -32,14 +32,14 @@ def differentiate(
     y: Rows | None = None,
     weight: Scalar | float = 1.0,
 ) -> tuple[Point, AbstractStoredMatrix]:
-    """The first derivatives, and a Hessian of `weight * objective - y . rows` or of its first term."""
+    """First derivatives, and a Hessian of `weight * objective - y . rows` or of its first term."""
 
     def first_order(x: Vector) -> tuple[tuple[Vector, Rows], tuple[Scalar, Vector, Rows]]:
         objective, gradient = jax.value_and_grad(model.objective)(x)
         force, rows = weight * gradient, model.rows(x)
         if curvature is Curvature.LAGRANGIAN:
-            pull, rows = jax.grad(model.weighted_rows, has_aux=True)(x, y)
-            force -= pull
+            pull, on_the_way = jax.grad(model.weighted_rows, has_aux=True)(x, y)
+            force, rows = force - pull, rows if model.form.has_rules else on_the_way
         return (force, rows), (objective, gradient, rows)
 
     if (sparse := compression_of(model, curvature)) is None:

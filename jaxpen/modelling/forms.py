@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..linalg.vectors import Rows, Scalar, Vector, dot
-from ..native.jaxprs import Traced
+from ..native.jaxprs import Traced, primitive_names
 from .kinks import Plan, Rounding, evaluate_rounded, find_kinks
 from .model import Form, Parameters
 from .modes import lacks_modes, with_all_modes
@@ -86,6 +86,7 @@ def assemble(
             layout,
             *layouts,
             dtype,
+            any("custom_jvp_call" in primitive_names(part.traced.jaxpr) for part in parts[1:]),
         )
 
     *starts, kinks = np.cumsum([0, *(part.plan.kinks for part in parts)]).tolist()

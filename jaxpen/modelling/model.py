@@ -36,6 +36,9 @@ class Form:
     ineq: Layout
     eq: Layout
     dtype: np.dtype
+    has_rules: bool
+    """Whether the rows have custom derivatives. One differentiation uses a rule up, so values
+    found on the way to a gradient may not be differentiated again."""
     kinks: int = 0
     """How many scalar kinks the functions have."""
     rounded: "Form | None" = None

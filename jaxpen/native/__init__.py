@@ -5,9 +5,19 @@ is nearly all overhead. Here the jaxpr is expanded into a graph of scalar operat
 structural zeros, repeated terms and dead entries vanish, and the lanes share SIMD registers.
 """
 
+from .executor.process import usable_cores
 from .lanes import lanes_p, over_lanes
 from .program import Tuning
 from .routes import Policy, Route, choose
 from .task import Machine
 
-__all__ = ["Machine", "Policy", "Route", "Tuning", "choose", "lanes_p", "over_lanes"]
+__all__ = [
+    "Machine",
+    "Policy",
+    "Route",
+    "Tuning",
+    "choose",
+    "lanes_p",
+    "over_lanes",
+    "usable_cores",
+]

@@ -48,12 +48,16 @@ def over_lanes(
 
 
 def _run(call: Call, operands: list) -> list:
-    # The primitive would hide a task's effects, and the sharding of its lanes.
+    # The primitive would hide a task's effects.
     if any(piece.traced.jaxpr.effects for piece in call.task.pieces):
         return run_arrays(call.in_blocks_of(1), *operands)
-    if any(axis is not None for a in operands for axis in jax.typeof(a).sharding.spec):
-        return run_arrays(call.in_blocks_of(None), *operands)
-    return lanes_p.bind(*operands, call=call)
+    return lanes_p.bind(*map(_gathered, operands), call=call)
+
+
+def _gathered(operand: Array) -> Array:
+    """A queue of lanes needs the whole of an array that is explicitly sharded."""
+    sharding = jax.typeof(operand).sharding
+    return jax.reshard(operand, sharding.update(spec=jax.P())) if any(sharding.spec) else operand
 
 
 @lanes_p.def_abstract_eval
@@ -78,9 +82,6 @@ def _add_lanes(axis: Any, operands: Sequence, dims: Sequence, *, call: Call) -> 
     if all(dim is None for dim in dims):
         return (results := lanes_p.bind(*operands, call=call)), [None] * len(results)
     count, inner = axis.size, () if call.size is None else (call.size,)
-    if axis.explicit_mesh_axis is not None:
-        each = functools.partial(run_arrays, call)
-        return (results := jax.vmap(each, tuple(dims))(*operands)), [0] * len(results)
 
     def flat(operand: Array, dim: int | None, own: bool) -> Array:
         if dim is None and not own:
@@ -95,8 +96,11 @@ def _add_lanes(axis: Any, operands: Sequence, dims: Sequence, *, call: Call) -> 
     wider = dataclasses.replace(
         call if inner else call.in_blocks_of(None), mapped=mapped, size=size
     )
-    results = lanes_p.bind(*map(flat, operands, dims, call.mapped), call=wider)
-    return [a.reshape(count, *inner, *a.shape[1:]) for a in results], [0] * len(results)
+    results = lanes_p.bind(*map(flat, map(_gathered, operands), dims, call.mapped), call=wider)
+    results = [a.reshape(count, *inner, *a.shape[1:]) for a in results]
+    if axis.explicit_mesh_axis is not None:
+        results = jax.reshard(results, jax.P(axis.explicit_mesh_axis))
+    return results, [0] * len(results)
 
 
 def _jvp(operands: Sequence, tangents: Sequence, *, call: Call) -> tuple[list, list]:

@@ -139,6 +139,7 @@ class Study:
     def save(self, path: str | os.PathLike) -> None:
         """Write an .npz file that `jaxpen.load` reads, in this and any later release."""
         solution = {k: dict(vars(v)) if k in _PARTS else v for k, v in vars(self.solution).items()}
+        del solution["diagnosis"]  # A sweep makes none.
         storage.write(
             path,
             "study",

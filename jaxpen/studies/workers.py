@@ -2,7 +2,6 @@
 
 import collections
 import itertools
-import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 
@@ -10,14 +9,16 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
+from ..native import usable_cores
+
 Arrays = list[np.ndarray]
 
 
 def _thread_count() -> int:
-    """A compiled call uses one core, or one accelerator, and releases the interpreter."""
+    """A block for each core or accelerator. Native calls that overlap share out the cores."""
     if jax.default_backend() != "cpu":
         return jax.local_device_count()
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return usable_cores()
 
 
 def _run_here(work: Callable[[int], Arrays], numbers: list[int]) -> Iterator[Arrays]:

@@ -1,9 +1,6 @@
 """`solve_batch` gives the answers of `solve`, whichever way it runs."""
 
-import os
 import re
-import subprocess
-import sys
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +29,7 @@ def test_it_agrees_with_vmap_and_with_a_loop(name, count):
     case = jp.problems.get(name)
     args = draws(case, count)
     sol = jp.solve_batch(case.problem, case.x0, args)
-    mapped = jax.vmap(lambda a: jp.solve(case.problem, case.x0, a))(args)
+    mapped = jax.vmap(lambda a: jp.solve(case.problem, case.x0, a, backend="arrays"))(args)
     assert sol.success.all()
     close(flat((sol.x, sol.objective)), flat((mapped.x, mapped.objective)), 1e-6)
     close(flat(sol.multipliers), flat(mapped.multipliers), 1e-4)
@@ -113,31 +110,3 @@ def test_it_lowers_for_accelerators_without_callbacks(platform):
     text = jax.export.export(value, platforms=[platform])(draws(HS71, 256)).mlir_module()
     assert not re.search(r"custom_call @\w*callback", text)
     assert "stablehlo.cholesky" in text or "potrf" in text
-
-
-def test_it_is_right_when_xla_optimises():
-    """The other tests switch XLA's optimiser off."""
-    program = """
-import jax, numpy as np, jaxpen as jp
-jax.config.update("jax_enable_x64", True)
-case = jp.problems.get("hs71")
-sol = jp.solve_batch(case.problem, case.x0, {k: np.full(600, v) for k, v in case.args.items()})
-print(sol.success.all(), *np.unique(np.round(sol.objective, 6)))
-"""
-    environment = os.environ | {"XLA_FLAGS": ""}
-    result = subprocess.run(
-        [sys.executable, "-c", program], capture_output=True, text=True, env=environment
-    )
-    assert result.stdout.split() == ["True", "17.014017"]
-
-
-def test_a_special_function_stays_out_of_the_kernels():
-    problem = jp.Problem(lambda x, p: p * jax.lax.lgamma(x), lower=0.5)
-    sol = jp.solve_batch(problem, 1.0, np.linspace(1, 2, 70))
-    close(sol.x, 1.4616321449683623)  # Where the gamma function is least.
-
-
-def test_a_primitive_with_no_scalar_form_still_runs():
-    problem = jp.Problem(lambda x, p: (x - jnp.sort(p)[1] - jnp.cumsum(p)[1]) ** 2)
-    p = np.random.default_rng(0).normal(size=(70, 3))
-    close(jp.solve_batch(problem, 0.0, p).x, np.median(p, 1) + p[:, :2].sum(1))

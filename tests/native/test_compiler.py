@@ -180,6 +180,23 @@ def test_matrices_indices_loops_and_special_functions(derivative):
     agree(derivative(_structured), np.random.default_rng(0).normal(size=(11, 4)), tol=1e-8)
 
 
+@pytest.mark.parametrize("groups", [1, 2])
+def test_convolutions_and_their_derivatives(groups):
+    def convolved(image, kernel):
+        layout = "NHWC", "HWIO", "NCHW"
+        return lax.conv_general_dilated(
+            image, kernel, (2, 1), [(1, 2), (-1, 0)], (1, 2), (2, 1), layout, groups
+        )
+
+    def slopes(image, kernel):
+        return jax.grad(lambda *a: jnp.sum(convolved(*a) ** 2), (0, 1))(image, kernel)
+
+    random = np.random.default_rng(0)
+    inputs = random.normal(size=(3, 2, 5, 4, 4)), random.normal(size=(3, 2, 3, 4 // groups, 6))
+    agree(convolved, *inputs, tol=1e-10)
+    agree(slopes, *inputs, tol=1e-10)
+
+
 def test_integers_wrap_and_divide_as_in_xla():
     def integers(a, b):
         return (

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..graph.builder import Numbers, Unsupported
-from ..jaxprs import Equation
+from ..jaxprs import Equation, bind
 from .expander import Expander, rule
 
 # The Bernoulli numbers B2 to B14, and how far the argument is raised before their series is used.
@@ -30,6 +30,12 @@ def _by_definition(e: Expander, eqn: Equation, *operands: Numbers) -> list[Numbe
     # Newer versions of JAX keep some operations whole until they are compiled.
     if primitive.is_high(*(atom.aval for atom in eqn.invars), **eqn.params):
         return through(e, functools.partial(primitive.to_lojax, **eqn.params), eqn, operands)
+    values = [e.graph.values(operand) for operand in operands]
+    if not eqn.effects and all(value is not None for value in values):
+        given = [np.asarray(v, atom.aval.dtype) for v, atom in zip(values, eqn.invars, strict=True)]
+        with jax.core.eval_context():
+            results = bind(eqn, *map(jnp.asarray, given))
+        return [e.constants(v, var.aval) for v, var in zip(results, eqn.outvars, strict=True)]
     raise Unsupported(f"it uses `{primitive.name}`, which has no scalar form")
 
 

@@ -114,7 +114,8 @@ class Expander:
         if name in MOVES:
             return MOVES[name](*operands, **eqn.params)
         results = RULES.get(name, RULES["default"])(self, eqn, *operands)
-        if self.graph.narrow:
+        # A choice between two Python numbers is wide only until it is used.
+        if self.graph.narrow and not (name == "select_n" and eqn.outvars[0].aval.weak_type):
             self._check_width(eqn, results)
         return results
 

@@ -10,6 +10,7 @@ from ..graph.opcodes import Op
 from ..jaxprs import Equation
 from .elementwise import combine, convert
 from .expander import Expander, rule
+from .moves import MOVES
 from .reductions import combine_runs, first_extreme
 
 # Longer sums of products are added in parallel runs.
@@ -45,6 +46,38 @@ def _dot(e: Expander, eqn: Equation, *operands: Numbers) -> Numbers:
     return combine_runs(e, "add", aval.dtype, terms, inner * np.arange(1, count + 1)).reshape(
         aval.shape
     )
+
+
+@rule("conv_general_dilated")
+def _convolve(e: Expander, eqn: Equation, image: Numbers, kernel: Numbers) -> Numbers:
+    """The product of the image's windows with the kernel, a group of features at a time."""
+    params, aval = eqn.params, eqn.outvars[0].aval
+    of_image, of_kernel, of_result = params["dimension_numbers"]
+    if aval.dtype.kind != "f" or any(atom.aval.dtype != aval.dtype for atom in eqn.invars):
+        raise Unsupported("it convolves integers, or changes precision as it does")
+    shape, zero = [aval.shape[axis] for axis in of_result], e.graph.reals(0)
+    if image.size == 0 or kernel.size == 0 or math.prod(shape) == 0:
+        return np.full(aval.shape, zero)
+    image, kernel = image.transpose(of_image), kernel.transpose(of_kernel)
+    _check_work(e, work := math.prod(shape) * kernel[0].size)
+    edges = [(*pad, k - 1) for pad, k in zip(params["padding"], params["lhs_dilation"], strict=True)]
+    image = MOVES["pad"](image, zero, padding_config=[(0, 0, 0)] * 2 + edges)
+    spans = (np.array(kernel.shape[2:], int) - 1) * np.array(params["rhs_dilation"], int) + 1
+    windows = np.lib.stride_tricks.sliding_window_view(image, spans, tuple(range(2, image.ndim)))
+    steps = (1, 1, *params["window_strides"], *params["rhs_dilation"])
+    windows = windows[tuple(slice(None, None, step) for step in steps)]
+
+    batches, features, places = (
+        params["batch_group_count"],
+        params["feature_group_count"],
+        math.prod(shape[2:]),
+    )
+    windows = windows.reshape(batches, shape[0], features, kernel.shape[1], places, -1)
+    left = windows.transpose(0, 2, 1, 4, 3, 5).reshape(batches * features, shape[0] * places, -1)
+    right = kernel.reshape(len(left), -1, left.shape[2]).swapaxes(1, 2)
+    result = e.graph.product(left, right, work, aval.dtype == np.float32)
+    result = result.reshape(len(left), shape[0], places, -1).transpose(1, 0, 3, 2)
+    return result.reshape(shape).transpose(np.argsort(of_result))
 
 
 def _take_products(

@@ -82,7 +82,10 @@ def _stiffen(
 
     Stiff rows round away the weak curvature, so they soften again once they hold.
     """
-    residual, left = local.relative(local.residual), local.relative(local.residual + step.row_change)
+    residual, left = (
+        local.relative(local.residual),
+        local.relative(local.residual + step.row_change),
+    )
     met, softness = local.kkt.feasibility <= tol, state.softness
     lagging = (left > _LAGGING * residual) & (residual < NEAR) & ~met
     stiffer = jnp.minimum(jnp.maximum(0.1 * softness, _STIFFEST * model.eps), softness)
