@@ -1,5 +1,6 @@
 """What the benchmark commands share."""
 
+import itertools
 import multiprocessing
 import os
 import platform
@@ -84,6 +85,17 @@ def best_time(function, *args, repeats=5):
     return min(timed(function, *args)[0] for _ in range(repeats))
 
 
+def take_turns(runs, rounds=3):
+    """The best time of each function. A slow spell of the machine falls on them all alike."""
+    times = {label: [] for label in runs}
+    for _ in range(rounds):
+        for label, run in runs.items():
+            times[label].append(timed(run)[0])
+            # A quick run is repeated, as the first after another's finds the caches cold.
+            times[label] += [timed(run)[0] for _ in range(min(int(0.2 / times[label][-1]), 20))]
+    return {label: min(values) for label, values in times.items()}
+
+
 def peak_megabytes():
     lines = (
         Path("/proc/self/status").read_text().splitlines() if platform.system() == "Linux" else []
@@ -96,7 +108,18 @@ def draws(case, count):
     return {name: random.uniform(*limits, count) for name, limits in case.ranges.items()}
 
 
+def figure(value):
+    """About three digits, with no exponent."""
+    return f"{value:,.0f}" if value >= 30 else f"{value:.1f}" if value >= 3 else f"{value:.2f}"
+
+
 def print_table(title, header, rows):
     print(f"\n### {title}\n")
-    for row in (header, ["---"] * len(header), *rows):
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
+
+
+def print_records(title, records):
+    """A table with a column for each key."""
+    first = next(records := iter(records))
+    print_table(title, list(first), (row.values() for row in itertools.chain([first], records)))

@@ -38,9 +38,9 @@ def _flat(rows):
     return jnp.zeros(0) if rows is None else jnp.ravel(jnp.asarray(rows))
 
 
-def load(name):
-    """The problem and its standard start."""
-    entry = CATALOGUE[name]
+def load(name, entry=None):
+    """The problem and its standard start. One outside the catalogue needs an `entry`."""
+    entry = entry or CATALOGUE[name]
     source = getattr(_import_alone(entry["module"]), name.replace("-", "_"))()
     constraint = getattr(source, "constraint", lambda y: (None, None))
 

@@ -1,5 +1,6 @@
 """Models as people write them. Each returns a `Model`, and is registered under its name."""
 
+import functools
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -34,6 +35,24 @@ def build(name):
 
 def between(low, high):
     return lambda random, count: random.uniform(low, high, (count, np.size(low)))
+
+
+def _built_in(name):
+    """A workload of `jaxpen.problems`, with its parameters in a row."""
+    case = jp.problems.get(name)
+
+    def of_row(function):
+        return function and (lambda x, row: function(x, dict(zip(case.ranges, row, strict=True))))
+
+    stated = case.problem
+    functions = map(of_row, (stated.objective, stated.ineq, stated.eq))
+    problem = jp.Problem(*functions, stated.lower, stated.upper)
+    return Model(problem, case.x0, between(*zip(*case.ranges.values(), strict=True)))
+
+
+MODELS |= {
+    name: functools.partial(_built_in, name) for name in ("hs71", "ten_bar_truss", "pendulum")
+}
 
 
 @model
@@ -197,7 +216,7 @@ def _matpower_tables(buses):
 
 @model
 def power_flow(buses=14):
-    """AC optimal power flow on an IEEE case of PGLib-OPF (CC BY 4.0), over a factor on the loads."""
+    """AC optimal power flow on a case of PGLib-OPF (CC BY 4.0), over a factor on the loads."""
     tables, base = _matpower_tables(buses), 100.0
     bus, generator, branch, cost = (tables[name] for name in ("bus", "gen", "branch", "gencost"))
     start, end, site = (np.searchsorted(bus[0], numbers) for numbers in (*branch[:2], generator[0]))
@@ -209,9 +228,8 @@ def power_flow(buses=14):
         turn = (x["angle"][start] - x["angle"][end] - np.radians(branch[9])) * np.array([[1], [-1]])
         cos, sin = (volts[0] * volts[1] * f(turn) for f in (jnp.cos, jnp.sin))
         g, b = series.real, series.imag
-        return g * (volts**2 - cos) - b * sin, b * (cos - volts**2) - branch[
-            4
-        ] / 2 * volts**2 - g * sin
+        charging = branch[4] / 2 * volts**2
+        return g * (volts**2 - cos) - b * sin, b * (cos - volts**2) - charging - g * sin
 
     def balance(x, load):
         def net(made, flow):

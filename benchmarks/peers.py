@@ -1,149 +1,146 @@
-"""The speed workloads as the peers want them: CasADi expressions with exact derivatives.
+"""The other solvers, with exact and sparse derivatives from CasADi.
 
-Each `prepare` function returns a callable that takes parameters, a row per problem, and
-returns the objectives and which solves succeeded.
+Each takes a formulation, and returns a function from rows of parameters to `Answers`.
 """
 
 import subprocess
 import tempfile
+import types
 from pathlib import Path
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 from scipy import optimize
 
-from jaxpen.problems import workloads
-
 TOL = 1e-8
+_QUIET = {"print_time": False, "error_on_fail": False, "calc_lam_p": False}
 
 
-def _hs71():
-    x, p = ca.SX.sym("x", 4), ca.SX.sym("p", 2)
-    f = x[0] * x[3] * (x[0] + x[1] + x[2]) + x[2]
-    ineq, eq = x[0] * x[1] * x[2] * x[3] - p[0], ca.sumsqr(x) - p[1]
-    return x, p, f, ineq, eq, [1, 5, 5, 1], [1] * 4, [5] * 4
+class Answers(NamedTuple):
+    objective: np.ndarray
+    solved: np.ndarray
+    iterations: np.ndarray
 
 
-def _ten_bar_truss():
-    x, p = ca.SX.sym("x", 10), ca.SX.sym("p", 2)
-    stretch = ca.sparsify(ca.DM(workloads.STRETCH))
-    stiffness = ca.DM(workloads.MODULUS / workloads.BAR_LENGTHS)
-    matrix = stretch.T @ ca.diag(stiffness * x) @ stretch
-    pivots, factor, order = ca.ldl(ca.triu2symm(ca.triu(matrix)))
-    displacement = ca.ldl_solve(p[0] * ca.DM(workloads.UNIT_LOAD), pivots, factor, order)
-    stress = stiffness * (stretch @ displacement)
-    ineq = ca.vertcat(p[1] - stress, p[1] + stress, workloads.MAX_SAG + displacement[1::2])
-    f = workloads.DENSITY * ca.dot(ca.DM(workloads.BAR_LENGTHS), x)
-    return x, p, f, ineq, ca.SX(0, 1), [10] * 10, [0.1] * 10, [np.inf] * 10
+def _row_by_row(solve_one):
+    return lambda rows: Answers(*map(np.array, zip(*map(solve_one, rows), strict=True)))
 
 
-def _pendulum():
-    steps, dt = workloads.STEPS, workloads.TIME_STEP
-    x, p = ca.SX.sym("x", 3 * steps), ca.SX.sym("p", 2)
-    f, eq, (angle, speed) = 0, [], (p[0], p[1])
-    for k in range(steps):
-        a, w, u = (x[3 * k + i] for i in range(3))
-        eq += [a - angle - dt * w, w - speed - dt * (ca.sin(angle) + u)]
-        f += dt * (a**2 + 0.1 * w**2 + 0.05 * u**2)
-        angle, speed = a, w
-    upper = np.tile([np.inf, np.inf, workloads.MAX_TORQUE], steps)
-    return x, p, f, ca.SX(0, 1), ca.vertcat(*eq), np.zeros(3 * steps), -upper, upper
+def _plugin(name, nlp, limits, options):
+    solver = ca.nlpsol("solver", name, nlp, _QUIET | options)
+    limits = {key: ca.DM(value) for key, value in limits.items()}
+
+    def solve_one(row):
+        objective, stats = float(solver(p=row, **limits)["f"]), solver.stats()
+        return objective, stats["success"], stats["iter_count"]
+
+    return _row_by_row(solve_one)
 
 
-MODELS = {"hs71": _hs71, "ten_bar_truss": _ten_bar_truss, "pendulum": _pendulum}
+def ipopt(nlp, limits):
+    return _plugin("ipopt", nlp, limits, {"ipopt": {"tol": TOL, "print_level": 0, "sb": "yes"}})
 
 
-def _casadi_solver(name, plugin, options):
-    """A function from parameters to the objective and the largest violation."""
-    x, p, f, ineq, eq, x0, lower, upper = MODELS[name]()
-    nlp = {"x": x, "p": p, "f": f, "g": ca.vertcat(ineq, eq)}
-    quiet = {"print_time": False, "error_on_fail": False, "calc_lam_p": False}
-    solver = ca.nlpsol("solver", plugin, nlp, quiet | options)
-    limit = np.r_[np.full(ineq.numel(), np.inf), np.zeros(eq.numel())]
-    given = ca.MX.sym("p", 2)
-    result = solver(x0=x0, p=given, lbx=lower, ubx=upper, lbg=0, ubg=limit)
-    violation = ca.mmax(ca.fmax(-result["g"], result["g"] - limit))
-    return ca.Function("solve_one", [given], [result["f"], violation])
+def fatrop(nlp, limits, structure):
+    return _plugin("fatrop", nlp, limits, structure | {"fatrop": {"tol": TOL, "print_level": 0}})
 
 
-def _looped_in_casadi(function):
-    def run(parameters):
-        objective, violation = function.map(len(parameters))(parameters.T)
-        return np.ravel(objective.full()), np.ravel(violation.full()) <= 1e-6
-
-    return run
-
-
-def prepare_ipopt(name):
-    options = {"ipopt": {"tol": TOL, "print_level": 0, "sb": "yes", "mu_strategy": "monotone"}}
-    return _looped_in_casadi(_casadi_solver(name, "ipopt", options))
-
-
-def prepare_generated_sqp(name):
+def generated_c(nlp, limits):
+    """CasADi's SQP method, compiled to C with the model, and looped over in C."""
     silent = {"print_header": False, "print_iter": False, "print_info": False}
     options = {
         "qpsol": "qrqp",
         "qpsol_options": silent | {"error_on_fail": False},
-        "print_header": False,
-        "print_iteration": False,
-        "print_status": False,
+        **dict.fromkeys(("print_header", "print_iteration", "print_status"), False),
         "tol_pr": TOL,
         "tol_du": TOL,
-        # The faster of the two models on each workload.
-        "hessian_approximation": "exact" if name == "pendulum" else "limited-memory",
+        # The faster of the two on each workload.
+        "hessian_approximation": "exact" if nlp["x"].numel() > 10 else "limited-memory",
     }
+    given = ca.MX.sym("p", nlp["p"].numel())
+    result = ca.nlpsol("solver", "sqpmethod", nlp, _QUIET | options)(p=given, **limits)
+    violation = ca.mmax(ca.fmax(-result["g"], result["g"] - limits["ubg"]))
     generator = ca.CodeGenerator("sqp.c")
-    generator.add(_casadi_solver(name, "sqpmethod", options))
+    generator.add(ca.Function("solve_one", [given], [result["f"], violation]))
     with tempfile.TemporaryDirectory() as folder:
-        source, library = generator.generate(f"{folder}/"), str(Path(folder, f"{name}.so"))
+        source, library = generator.generate(f"{folder}/"), str(Path(folder, "sqp.so"))
         flags = ["-O3", "-march=native", "-shared", "-fPIC"]
         subprocess.run(["cc", *flags, source, "-o", library, "-lm"], check=True)
-        return _looped_in_casadi(ca.external("solve_one", library))
+        function = ca.external("solve_one", library)
 
-
-def prepare_slsqp(name):
-    x, p, f, ineq, eq, x0, lower, upper = MODELS[name]()
-
-    def numeric(expression):
-        """Evaluate through CasADi's buffers, which skip its slow Python conversions."""
-        function = ca.Function("f", [x, p], [ca.densify(expression)])
-        buffer, evaluate = function.buffer()
-        arrays = np.zeros(x.numel()), np.zeros(2), np.zeros(expression.shape[::-1])
-        buffer.set_arg(0, memoryview(arrays[0]))
-        buffer.set_arg(1, memoryview(arrays[1]))
-        buffer.set_res(0, memoryview(arrays[2]))
-
-        def call(point, parameters, keep_alive=buffer):
-            arrays[0][:], arrays[1][:] = point, parameters
-            evaluate()
-            return arrays[2].T.squeeze().copy()
-
-        return call
-
-    scale = 1 / max(1, float(ca.Function("f", [x, p], [f])(x0, 0)) / 100)
-    objective, gradient = numeric(scale * f), numeric(ca.gradient(scale * f, x))
-    rows = [
-        {"type": kind, "fun": numeric(values), "jac": numeric(ca.jacobian(values, x))}
-        for kind, values in (("ineq", ineq), ("eq", eq))
-        if values.numel()
-    ]
-    settings = {"method": "SLSQP", "bounds": optimize.Bounds(lower, upper), "tol": TOL}
-
-    def run(parameters):
-        results = [
-            optimize.minimize(
-                objective,
-                x0,
-                (row,),
-                jac=gradient,
-                **settings,
-                constraints=[constraint | {"args": (row,)} for constraint in rows],
-            )
-            for row in parameters
-        ]
-        return np.array([r.fun / scale for r in results]), np.array([r.success for r in results])
+    def run(rows):
+        objective, violation = (np.ravel(part.full()) for part in function.map(len(rows))(rows.T))
+        return Answers(objective, violation <= 1e-6, np.full(len(rows), np.nan))
 
     return run
 
 
-PEERS = {"IPOPT": prepare_ipopt, "generated-C SQP": prepare_generated_sqp, "SLSQP": prepare_slsqp}
+def _numeric(expression, *symbols):
+    """Its stored entries, through CasADi's buffers, which skip its slow Python conversions."""
+    buffer, evaluate = ca.Function("f", symbols, [expression]).buffer()
+    result, arrays = np.zeros(expression.nnz()), [np.zeros(symbol.numel()) for symbol in symbols]
+    buffer.set_res(0, memoryview(result))
+    for k, array in enumerate(arrays):
+        buffer.set_arg(k, memoryview(array))
+
+    def call(*values, keep_alive=buffer):
+        for array, value in zip(arrays, values, strict=True):
+            array[:] = value
+        evaluate()
+        return result.copy()
+
+    return call
+
+
+def slsqp(nlp, limits):
+    x, p, f, g = (nlp[key] for key in "xpfg")
+    scale = 1 / max(1, float(ca.Function("f", [x, p], [f])(limits["x0"], 0)) / 100)
+
+    def with_jacobian(values):
+        slopes = _numeric(ca.densify(ca.jacobian(values, x).T), x, p)
+        return {"fun": _numeric(values, x, p), "jac": lambda *a: slopes(*a).reshape(-1, x.numel())}
+
+    split = int(np.sum(np.isinf(limits["ubg"])))
+    parts = zip(("ineq", "eq"), ca.vertsplit(g, [0, split, g.numel()]), strict=True)
+    kinds = [{"type": kind} | with_jacobian(rows) for kind, rows in parts if rows.numel()]
+    value, gradient = (_numeric(ca.densify(scale * part), x, p) for part in (f, ca.gradient(f, x)))
+    settings = {"fun": value, "jac": gradient, "x0": limits["x0"], "method": "SLSQP", "tol": TOL}
+    bounds = optimize.Bounds(limits["lbx"], limits["ubx"])
+
+    def solve_one(row):
+        rows = [kind | {"args": (row,)} for kind in kinds]
+        result = optimize.minimize(args=(row,), bounds=bounds, constraints=rows, **settings)
+        return result.fun / scale, result.success, result.nit
+
+    return _row_by_row(solve_one)
+
+
+def pounce(nlp, limits):
+    import pounce
+
+    x, p, f, g = (nlp[key] for key in "xpfg")
+    y, weight, jacobian = ca.SX.sym("y", g.numel()), ca.SX.sym("w"), ca.jacobian(g, x)
+    hessian = ca.tril(ca.hessian(weight * f + ca.dot(y, g), x)[0])
+    bend = _numeric(hessian, x, y, weight, p)
+    parts = [_numeric(ca.densify(part), x, p) for part in (f, ca.gradient(f, x), g)]
+    slopes = _numeric(jacobian, x, p)
+    places = [tuple(map(np.array, part.sparsity().get_triplet())) for part in (jacobian, hessian)]
+    sides = limits["lbx"], limits["ubx"], np.zeros(g.numel()), limits["ubg"]
+
+    def solve_one(row):
+        functions = types.SimpleNamespace(
+            objective=lambda x: parts[0](x, row)[0],
+            gradient=lambda x: parts[1](x, row),
+            constraints=lambda x: parts[2](x, row),
+            jacobian=lambda x: slopes(x, row),
+            jacobianstructure=lambda: places[0],
+            hessian=lambda x, y, weight: bend(x, y, weight, row),
+            hessianstructure=lambda: places[1],
+        )
+        problem = pounce.Problem(x.numel(), g.numel(), functions, *sides)
+        problem.add_option("print_level", 0)
+        info = problem.solve(np.asarray(limits["x0"], float))[1]
+        return info["obj_val"], info["status"] in (0, 1), info["iter_count"]
+
+    return _row_by_row(solve_one)

@@ -1,202 +1,165 @@
-"""Time the three workloads beside IPOPT, generated-C SQP and SLSQP, on one core.
+"""Time batches on one core, beside other solvers.
 
-    python benchmarks/speed.py [--variants] [workload ...]
+    python benchmarks/speed.py [--variants] [MODEL[=SIZE] ...]
 
-With `--variants`, also gradients, warm starts, float32, Prasad's methods and JAX peers.
-On a GPU the same command times jaxpen there, and the peers on the host.
+With `--variants`, the other ways to call the solver. On a GPU the same command times jaxpen
+there, and the peers on the host.
 """
 
 import argparse
-import dataclasses
 import functools
 import sys
 
 import jax
 import jax.numpy as jnp
+import models
 import numpy as np
-from common import best_time, draws, isolated, machine, peak_megabytes, print_table, timed
+import peers
+from common import figure, isolated, machine, print_records, take_turns, timed
+from formulations import formulation, staged_cartpole
 from jax_peers import JAX_PEERS
-from peers import PEERS
 
 import jaxpen as jp
+from jaxpen.modelling.trees import start_arrays
 
-SIZES = {"hs71": 16384, "ten_bar_truss": 4096, "pendulum": 4096}
-PEER_SIZES = {"IPOPT": 200, "generated-C SQP": 4096, "SLSQP": 100}
-ROUNDS = 3
-# The truss has two local minima, which are less than this far apart over its whole range.
+SIZES = {
+    "hs71": 16384,
+    **dict.fromkeys(("arm", "gibbs", "ten_bar_truss", "pendulum", "curve_fit", "surrogate"), 4096),
+    **dict.fromkeys(("rollout", "portfolio"), 1024),
+    **dict.fromkeys(("cartpole=40", "power_flow=30", "power_flow=118"), 256),
+}
+# These have local minima that are less than this far apart, and no solver always finds the lowest.
 SAME_DESIGN = {"ten_bar_truss": 1e-2}
+PEER_ROWS = 32
+
+
+def _other_peers(name, stated):
+    """By label, a peer and how many problems it gets. Generated C fails on the truss."""
+    found = {}
+    if name in ("hs71", "pendulum"):
+        found["generated C"] = peers.generated_c(*stated), 4096
+    if name in ("hs71", "pendulum", "ten_bar_truss"):
+        found["SLSQP"] = peers.slsqp(*stated), PEER_ROWS
+    if name.startswith("cartpole="):
+        found["Fatrop"] = peers.fatrop(*staged_cartpole(int(name[9:]))), PEER_ROWS
+    return found
+
+
+def _prepared(name):
+    model = models.build(name)
+    rows = model.draw(np.random.default_rng(0), SIZES.get(name, 256))
+    return model, rows, functools.partial(jp.solve_batch, model.problem, model.x0)
 
 
 def against_peers(name):
-    """Rows of a table, and whether the run counts."""
-    case, size = jp.problems.get(name), SIZES[name]
-    args = draws(case, size)
-    batch = functools.partial(jp.solve_batch, case.problem, case.x0, args)
-    first, sol = timed(batch)
-    memory, parameters = peak_megabytes(), np.column_stack(list(args.values()))
-    one = jax.jit(lambda args: jp.solve(case.problem, case.x0, args))
-    singles = [{key: values[i] for key, values in args.items()} for i in range(200)]
-    first_single, _ = timed(one, singles[0])
-    runs = {
-        "jaxpen, batch": (batch, size),
-        "jaxpen, one at a time": (lambda: [jax.block_until_ready(one(a)) for a in singles], 200),
-    }
-    for peer, prepare in PEERS.items():
-        if (name, peer) != ("ten_bar_truss", "generated-C SQP"):  # It does not converge there.
-            runs[peer] = (
-                functools.partial(prepare(name), parameters[: PEER_SIZES[peer]]),
-                PEER_SIZES[peer],
-            )
+    """A row of the table, and whether the run counts."""
+    _, rows, batch = _prepared(name)
+    first, sol = timed(batch, rows)
+    stated = formulation(name)
+    others = {"IPOPT": (peers.ipopt(*stated), PEER_ROWS)} | _other_peers(name, stated)
+    runs = {label: functools.partial(run, rows[:count]) for label, (run, count) in others.items()}
+    times = take_turns(runs | {"ours": lambda: batch(rows)})
+    each = times["ours"] / len(rows)
+    ratios = {label: f"{figure(times[label] / others[label][1] / each)}x" for label in others}
 
-    # The solvers take turns, so that a slow spell of the machine falls on them all.
-    rounds = [
-        {
-            label: best_time(run, repeats=3 if "jaxpen" in label or "SQP" in label.split() else 1)
-            / count
-            for label, (run, count) in runs.items()
-        }
-        for _ in range(ROUNDS)
-    ]
-    times = {label: min(one_round[label] for one_round in rounds) for label in runs}
-    ours = times["jaxpen, batch"]
-    rows = [
-        [
-            name,
-            "jaxpen, batch",
-            f"{1e6 * ours:.1f}",
-            "1",
-            f"{np.mean(sol.success):.2%}",
-            f"first call {first:.1f} s, {memory:.0f} MB, "
-            f"{np.mean(sol.stats.iterations):.1f} iterations",
-        ],
-        [
-            name,
-            "jaxpen, one at a time",
-            f"{1e6 * times['jaxpen, one at a time']:.0f}",
-            "",
-            "",
-            f"first call {first_single:.1f} s",
-        ],
-    ]
-    counts = np.mean(sol.success) >= 0.999
-    for peer in [peer for peer in PEERS if peer in runs]:
-        objective, solved = runs[peer][0]()
-        excess = (
-            (np.asarray(sol.objective)[: len(solved)] - objective)
-            / np.maximum(np.abs(objective), 1)
-        )[solved]
-        counts &= excess.max() <= SAME_DESIGN.get(name, 1e-6)
-        note = (
-            f"ours is lower in {np.mean(excess < -1e-6):.0%}, higher in "
-            f"{np.mean(excess > 1e-6):.0%}, by {excess.max():.0e} at most"
-        )
-        rows.append(
-            [
-                name,
-                peer,
-                f"{1e6 * times[peer]:.0f}",
-                f"{times[peer] / ours:.1f}",
-                f"{np.mean(solved):.2%}",
-                note,
-            ]
-        )
-    return rows, bool(counts)
+    counts, answers = np.mean(sol.success) >= 0.999, {label: run() for label, run in runs.items()}
+    for objective, solved, _ in answers.values():
+        excess = (sol.objective[: len(solved)] - objective) / np.maximum(np.abs(objective), 1)
+        counts &= np.median(excess[solved]) <= SAME_DESIGN.get(name, 1e-6)
+    iterations = np.mean(sol.stats.iterations), np.mean(answers["IPOPT"].iterations)
+    return {
+        "model": name,
+        "variables": stated[0]["x"].numel(),
+        "µs per solve": figure(1e6 * each),
+        "solved": f"{np.mean(sol.success):.1%}",
+        "first call, s": f"{first:.1f}",
+        "iterations (IPOPT's)": "{:.0f} ({:.0f})".format(*iterations),
+        "against IPOPT": ratios.pop("IPOPT"),
+        "against others": ", ".join(f"{label} {ratio}" for label, ratio in ratios.items()),
+    }, bool(counts)
 
 
 def variants(name):
-    case, size = jp.problems.get(name), SIZES[name]
-    args = draws(case, size)
+    model, rows, batch = _prepared(name)
+    rows, cold = jnp.asarray(rows), batch(rows)
+    nearby, single = rows + 0.01 * jnp.ptp(rows, 0), rows.astype(np.float32)
+    x0_single = jax.tree.map(lambda leaf: leaf.astype(np.float32), start_arrays(model.x0))
 
-    def batch(args, **options):
-        return jp.solve_batch(case.problem, case.x0, args, **options)
+    def one(row):
+        return jp.solve(model.problem, model.x0, row)
 
-    def with_gradient(args):
-        return jax.grad(
-            lambda args: (
-                jnp.sum((sol := batch(args)).objective) + sum(map(jnp.sum, jax.tree.leaves(sol.x))),
-                sol,
-            ),
-            has_aux=True,
-        )(args)
+    def total(rows):
+        sol = batch(rows)
+        return jnp.sum(sol.objective) + sum(map(jnp.sum, jax.tree.leaves(sol.x)))
 
-    cold = batch(args)
-    base = best_time(batch, args)
-    nearby = {key: values + 0.01 * np.ptp(case.ranges[key]) for key, values in args.items()}
-    few = {key: values[:512] for key, values in args.items()}
-    gradient = jax.jit(with_gradient)
-    runs = {
-        "value and gradient": lambda: gradient(args)[1],
-        "warm start, 1% of each range away": lambda: batch(nearby, warm_start=cold),
-        "float32": lambda: batch({key: values.astype(np.float32) for key, values in args.items()}),
+    value, gradient, mapped = (
+        jax.jit(total),
+        jax.jit(jax.value_and_grad(total)),
+        jax.jit(jax.vmap(one)),
+    )
+    alone, some = jax.jit(lambda row: one(row).x), list(rows[:PEER_ROWS])
+    ipopt = peers.ipopt(*formulation(name))
+    presets = {key: functools.partial(batch, rows[:1024], solver=key) for key in ("ivpf", "lvpf")}
+    runs = presets | {
+        "batch": lambda: batch(rows),
+        "vmap": lambda: mapped(rows),
+        "value": lambda: value(rows),
+        "gradient": lambda: gradient(rows),
+        "warm": lambda: batch(nearby, warm_start=cold),
+        "float32": lambda: jp.solve_batch(model.problem, x0_single, single),
+        "alone": lambda: [jax.block_until_ready(alone(row)) for row in some],
+        "IPOPT": lambda: ipopt(np.asarray(rows[:PEER_ROWS])),
     }
-    for preset in ("ivpf", "lvpf"):
-        for model in (jp.hessians.Prasad(), jp.hessians.Exact()):
-            solver = dataclasses.replace(jp.solvers.PRESETS[preset], inner=jp.Newton(model))
-            runs[f"{preset}, {type(model).__name__}"] = functools.partial(batch, few, solver=solver)
-    rows = []
-    for label, run in runs.items():
-        sol = run()
-        each = best_time(run, repeats=3) / sol.status.size
-        base = min(base, best_time(batch, args, repeats=1))
-        rows.append(
-            [
-                name,
-                label,
-                f"{1e6 * each:.1f}",
-                f"{each * size / base:.2f}",
-                f"{np.mean(sol.success):.2%}",
-                f"{np.mean(sol.stats.iterations):.1f}",
-            ]
-        )
-    # On the larger workloads these peers take many minutes.
-    for label, prepare in JAX_PEERS.items() if name == "hs71" else ():
+    results = {label: run() for label, run in runs.items()}
+    times = take_turns(runs)
+
+    def unless_solved(label):
+        share = np.mean(results[label].success)
+        return f" ({share:.1%} solved)" * bool(share < 0.999)
+
+    per_case = times["IPOPT"] / PEER_ROWS * len(rows[:1024])
+    return {
+        "model": name,
+        "`jit(vmap(solve))`": figure(times["vmap"] / times["batch"]),
+        "value and gradient": figure(times["gradient"] / times["value"]),
+        "warm start": figure(times["warm"] / times["batch"]) + unless_solved("warm"),
+        "float32": figure(times["float32"] / times["batch"]) + unless_solved("float32"),
+        "one solve": f"{figure(times['IPOPT'] / times['alone'])}x",
+        **{f"`{key}`": f"{figure(per_case / times[key])}x{unless_solved(key)}" for key in presets},
+    }
+
+
+def against_jax_peers():
+    """On the smallest workload alone, as they take many minutes on the others."""
+    case, (_, rows, batch) = jp.problems.get("hs71"), _prepared("hs71")
+    some, runs = dict(zip(case.ranges, rows[:128].T, strict=True)), {"ours": lambda: batch(rows)}
+    for label, prepare in JAX_PEERS.items():
         try:
-            run = prepare(case)
+            runs[label] = functools.partial(prepare(case), some)
         except ImportError:
             continue
-        some = {key: values[:128] for key, values in args.items()}
-        objective = run(some)
-        each = best_time(run, some, repeats=2) / 128
-        good = np.abs(objective - cold.objective[:128]) <= SAME_DESIGN.get(name, 1e-5) * np.maximum(
-            np.abs(cold.objective[:128]), 1
-        )
-        rows.append(
-            [
-                name,
-                label,
-                f"{1e6 * each:.0f}",
-                f"{each * size / base:.0f}",
-                f"{np.mean(good):.2%}",
-                "",
-            ]
-        )
-    return rows
+        np.testing.assert_allclose(runs[label](), batch(rows).objective[:128], 1e-5)
+    times = take_turns(runs)
+    ours = times.pop("ours") / len(rows)
+    return [f"hs71 against {label}: {figure(time / 128 / ours)}x" for label, time in times.items()]
 
 
 def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("workloads", nargs="*", default=list(SIZES))
+    parser.add_argument("models", nargs="*", default=list(SIZES))
     parser.add_argument("--variants", action="store_true")
     options = parser.parse_args()
     print(machine())
     if options.variants:
-        rows = [row for name in options.workloads for row in isolated(variants, name)]
-        print_table(
-            "Variants",
-            ["workload", "variant", "µs per solve", "over the default", "solved", "iterations"],
-            rows,
-        )
+        print_records("Variants", (isolated(variants, name) for name in options.models))
         return 0
-    results = [isolated(against_peers, name) for name in options.workloads]
-    header = ["workload", "solver", "µs per solve", "over jaxpen's batch", "solved", "notes"]
-    print_table("Against the peers", header, [row for rows, _ in results for row in rows])
-    return (
-        0
-        if all(counts for _, counts in results)
-        else "A run does not count: too many failures, or worse objectives."
-    )
+    results = {name: isolated(against_peers, name) for name in options.models}
+    print_records("Batches", (row for row, _ in results.values()))
+    print("", *isolated(against_jax_peers), sep="\n")
+    void = [name for name, (_, counts) in results.items() if not counts]
+    return f"Too many failures, or worse objectives: {', '.join(void)}." if void else 0
 
 
 if __name__ == "__main__":

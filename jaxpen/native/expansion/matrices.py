@@ -60,7 +60,9 @@ def _convolve(e: Expander, eqn: Equation, image: Numbers, kernel: Numbers) -> Nu
         return np.full(aval.shape, zero)
     image, kernel = image.transpose(of_image), kernel.transpose(of_kernel)
     _check_work(e, work := math.prod(shape) * kernel[0].size)
-    edges = [(*pad, k - 1) for pad, k in zip(params["padding"], params["lhs_dilation"], strict=True)]
+    edges = [
+        (*pad, k - 1) for pad, k in zip(params["padding"], params["lhs_dilation"], strict=True)
+    ]
     image = MOVES["pad"](image, zero, padding_config=[(0, 0, 0)] * 2 + edges)
     spans = (np.array(kernel.shape[2:], int) - 1) * np.array(params["rhs_dilation"], int) + 1
     windows = np.lib.stride_tricks.sliding_window_view(image, spans, tuple(range(2, image.ndim)))
