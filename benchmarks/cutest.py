@@ -41,7 +41,10 @@ def _flat(rows):
 def load(name, entry=None):
     """The problem and its standard start. One outside the catalogue needs an `entry`."""
     entry = entry or CATALOGUE[name]
-    source = getattr(_import_alone(entry["module"]), name.replace("-", "_"))()
+    kind = getattr(_import_alone(entry["module"]), name.replace("-", "_"))
+    source = (
+        type(name, (kind,), {"n": property(lambda _: entry["n"])}) if "n" in entry else kind
+    )()
     constraint = getattr(source, "constraint", lambda y: (None, None))
 
     def ineq(y, _):

@@ -278,7 +278,7 @@ def _trapezoid(states, rates, step):
     return states[1:] - states[:-1] - step * (rates[1:] + rates[:-1]) / 2
 
 
-# The rest are from COPS 3.0 (Dolan, More and Munson). Their parameter is 1 in the published problem.
+# The rest are from COPS 3.0 (Dolan, More and Munson). As published, their parameter is 1.
 
 
 @model
@@ -330,7 +330,7 @@ def robot(steps=200):
 
 @model
 def steering(steps=200):
-    """The quickest way for a particle to reach a height and a speed, over a factor on its thrust."""
+    """The quickest way for a particle to reach a height and a speed, over a factor on thrust."""
 
     def motion(x, factor):
         thrust = 100 * factor * jnp.stack([jnp.cos(x["angle"]), jnp.sin(x["angle"])], 1)

@@ -38,7 +38,7 @@ FAMILIES = {
     name: f"cutest.{folder}.{name.lower()}"
     for folder, names in {
         "_constrained_minimisation": "DTOC1L DTOC1NA DTOC2 DTOC4 DTOC5 DTOC6 HAGER1 HAGER2 HAGER4 "
-        "LUKVLE1 LUKVLE3 LUKVLE5 LUKVLE6 LUKVLE8 LUKVLE10 LUKVLE13",
+        "LUKVLE1 LUKVLE3 LUKVLE5 LUKVLE8 LUKVLE10 LUKVLE13",
         "_quadratic_problems": "TORSION1 TORSIONA CVXQP1 CVXQP2",
     }.items()
     for name in names.split()
@@ -49,7 +49,9 @@ _DIGITS = 5e-5
 
 def _problem(name):
     if name in FAMILIES:
-        return *cutest.load(name, {"module": FAMILIES[name]}), np.ones(1)
+        # At their default size of 10,000, the factors of these fill in past the limit.
+        size = {"n": 1000} if name.startswith("CVXQP") else {}
+        return *cutest.load(name, {"module": FAMILIES[name]} | size), np.ones(1)
     model = models.build(name)
     row = model.draw(np.random.default_rng(0), 1)[0]
     return model.problem, model.x0, row if PUBLISHED.get(name) is None else np.ones(1)

@@ -83,7 +83,7 @@ def solve_batch(
     diagnose: bool = False,
     backend: str = "auto",
 ) -> Solution:
-    """Solve a batch: the answers of `vmap(solve)`, faster and in bounded working memory.
+    """Solve a batch: the answers of `vmap(solve)`, in bounded working memory.
 
     `in_axes` gives the batch axes of `(x0, args)`, as in `jax.vmap`. `warm_start` is one
     solution for all problems, or a batch of them. The other options are those of `solve`.

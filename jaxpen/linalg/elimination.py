@@ -121,7 +121,7 @@ class Elimination:
             a, b, pivot = (take(entries, step[k]) for k in (1, 2, 3))
             return add_at(entries, step[0], -(a * (1 / pivot)) * b), None
 
-        entries = jax.lax.scan(update, entries, self.updates)[0]
+        entries = jax.lax.scan(update, entries, jnp.asarray(self.updates))[0]
         pivots = entries[:total]
         if not len(self.border):
             return entries, jnp.all(pivots > 0)
@@ -137,7 +137,7 @@ class Elimination:
                 multiple = take(factor, step[0]) * take(per_pivot, step[2])
                 return add_at(x, step[target], -multiple * take(x, step[source])), None
 
-            return jax.lax.scan(subtract, x, self.substitutions, reverse=reverse)[0]
+            return jax.lax.scan(subtract, x, jnp.asarray(self.substitutions), reverse=reverse)[0]
 
         x = substitute(varying_like(jnp.pad(right, (0, total + 1 - self.n)), factor), 2, 1, False)
         return substitute(x * per_pivot, 1, 2, True)[: self.n]

@@ -8,8 +8,8 @@ from scipy import sparse
 from .patterns import Indices
 
 # Strict minimum degree eats a chain from its ends, one level for each link. Letting in this
-# share of the nodes halves it at each level instead, as nested dissection would.
-_CANDIDATES = 0.25
+# share of the nodes cuts it in many places at once, as nested dissection would. More adds fill.
+_CANDIDATES = 0.03
 # With so few nodes left, fill matters more than levels.
 _STRICT = 64
 

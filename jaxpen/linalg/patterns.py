@@ -21,7 +21,8 @@ class Pattern:
     @classmethod
     def of(cls, rows: Indices, columns: Indices, shape: tuple[int, int]) -> "Pattern":
         keys = np.unique(rows.astype(np.int64) * shape[1] + columns)
-        return cls(*(part.astype(np.int32) for part in np.divmod(keys, shape[1])), shape)
+        rows, columns = (part.astype(np.int32) for part in np.divmod(keys, shape[1]))
+        return cls(rows, columns, shape)
 
     def __len__(self) -> int:
         return len(self.rows)

@@ -46,15 +46,21 @@ class Part:
         return flatten(results, x.dtype), switches
 
 
+def _weighted(function: Flat, parameters: Parameters, x: Vector) -> Scalar:
+    """The weights go last among the parameters."""
+    return dot(parameters[-1], function(parameters[:-1], x))
+
+
+def _x_first(function: Flat) -> Callable[..., Array]:
+    return lambda x, *parameters: function(list(parameters), x)
+
+
 def assemble(
     parts: Sequence[Part], bounds: Part, layout: Layout, x: Vector, parameters: Parameters
 ) -> Form:
     """`parts` are the objective, the inequalities and the equalities; the rest are examples."""
     dtype, layouts = np.dtype(x.dtype), [Layout.of(part.traced.shapes) for part in parts[1:]]
-    lacking = [
-        lacks_modes(part.traced.jaxpr, lambda x, *p, part=part: part(list(p), x), [x, *parameters])
-        for part in parts
-    ]
+    lacking = [lacks_modes(part.traced.jaxpr, _x_first(part), [x, *parameters]) for part in parts]
 
     def box(parameters: Parameters) -> Array:
         return bounds(parameters, np.zeros(layout.size, dtype)).reshape(2, -1)  # type: ignore[arg-type]
@@ -62,17 +68,12 @@ def assemble(
     def completed(number: int, function: Flat) -> Flat:
         if not lacking[number]:
             return function
-        whole = with_all_modes(
-            parts[number].name, lambda x, *p: function(list(p), x), lambda x, *p: box(list(p))
-        )
+        whole = with_all_modes(parts[number].name, _x_first(function), lambda x, *p: box(list(p)))
         return lambda parameters, x: whole(x, *parameters)
 
     def form(functions: Sequence[Flat]) -> Form:
         objective, ineq, eq = (completed(*pair) for pair in enumerate(functions))
-        # The multipliers go last among the parameters.
-        pulls = [
-            completed(k, lambda p, x, k=k: dot(p[-1], functions[k](p[:-1], x))) for k in (1, 2)
-        ]
+        pulls = [completed(k, functools.partial(_weighted, functions[k])) for k in (1, 2)]
 
         def weighted_rows(parameters: Parameters, x: Vector, y: Rows) -> Scalar:
             split = layouts[0].size
@@ -84,7 +85,8 @@ def assemble(
             weighted_rows if any(lacking[1:]) else None,
             box,
             layout,
-            *layouts,
+            layouts[0],
+            layouts[1],
             dtype,
             any("custom_jvp_call" in primitive_names(part.traced.jaxpr) for part in parts[1:]),
         )

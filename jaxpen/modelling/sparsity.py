@@ -122,8 +122,9 @@ class Structure:
             return force
 
         none: Any = np.zeros(0, int)
-        found = Pattern(none, none, (self.n, self.n))
-        if curvature is not Curvature.NONE and (found := self.pattern(gradient, self.n)) is None:
+        if curvature is Curvature.NONE:
+            return Pattern.of(none, none, (self.n, self.n))
+        if (found := self.pattern(gradient, self.n)) is None:
             return None
         both = np.append(found.rows, found.columns), np.append(found.columns, found.rows)
         return Pattern.of(*both, found.shape)
@@ -135,7 +136,7 @@ class Structure:
         if (hessian := self._hessian(curvature)) is None:
             return None
         elimination = Elimination.plan(hessian, self._jacobian, self._budget)
-        return elimination and Compression.of(self._jacobian, hessian, elimination)
+        return None if elimination is None else Compression.of(self._jacobian, hessian, elimination)
 
 
 def with_structure(form: Form, parameters: Parameters, x: Vector) -> Form:

@@ -48,7 +48,8 @@ def trace(problem: Problem, x0: PyTree, args: PyTree, dtype: np.dtype) -> tuple[
         raise ValueError("`x0` holds no variables.")
     arrays, rest = eqx.partition(args, eqx.is_array)
     leaves, structure = jax.tree.flatten(arrays)
-    x, closed_over = flatten(x0, dtype), []
+    closed_over: Parameters = []
+    x = flatten(x0, dtype)
     axes = varying_axes(x)
 
     def hoist(name: str, function: Callable) -> Part:

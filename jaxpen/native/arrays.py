@@ -1,7 +1,7 @@
 """Run a task in plain array operations: for any size, on any device."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -64,9 +64,9 @@ class _Batch(NamedTuple):
         pairs = zip(self.operands, self.mapped, strict=True)
         return [jnp.take(leaf, problems, 0, mode="clip") if own else leaf for leaf, own in pairs]
 
-    def over(self, function: object, operands: list, *lanes: object) -> list:
+    def over(self, function: Callable, operands: list, *lanes: object) -> Any:
         axes = [0 if own else None for own in self.mapped]
-        return jax.vmap(function, (axes, *[0] * len(lanes)))(operands, *lanes)  # type: ignore[call-overload]
+        return jax.vmap(function, (axes, *[0] * len(lanes)))(operands, *lanes)
 
 
 class _Queue(NamedTuple):
@@ -95,7 +95,7 @@ def _drain(batch: _Batch, width: int) -> list:
             lambda lanes: batch.over(
                 lambda a, lane: select(lane.running, _step(task, a, lane), lane), own, lanes
             ),
-            lanes._replace(running=lanes.running & (problem < size)),  # type: ignore[attr-defined]
+            lanes._replace(running=lanes.running & (problem < size)),
         )
         # Lanes still running are written too, and overwritten when they end.
         blocks = batch.over(lambda a, lane: _finish(task, a, lane), own, lanes)

@@ -39,7 +39,7 @@ def over_lanes(
     leaves, structure = jax.tree.flatten(varying_like(inputs, inputs))
     mapped = [own and size is not None for own in mapped]
     avals = [
-        core.mapped_aval(size, 0, aval) if own else aval
+        core.mapped_aval(size or 0, 0, aval) if own else aval
         for aval, own in zip(map(jax.typeof, leaves), mapped, strict=True)
     ]
     task, closed_over = Task.of(name, work, jax.tree.unflatten(structure, avals))
@@ -140,7 +140,9 @@ def _transpose(cotangents: Sequence, *operands: Any, call: Call) -> list:
     known = [None if i in linear else operand for i, operand in enumerate(operands)]
     shared = [i for i in linear if call.size is not None and not call.mapped[i]]
     avals = [
-        core.mapped_aval(call.size, 0, operands[i].aval) if call.mapped[i] else operands[i].aval
+        core.mapped_aval(call.size or 0, 0, operands[i].aval)
+        if call.mapped[i]
+        else operands[i].aval
         for i in linear
     ]
 

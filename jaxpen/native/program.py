@@ -123,7 +123,8 @@ def build(
     width = tuning.width or (1 if size <= _SINGLY else max(vector_bits(), 256) // (8 * graph.word))
     shape, schedule = Shape(width, graph.word), scheduler.finish(0 if straight else _WINDOW)
 
-    process, segments = loaded(), [] if straight else None
+    segments: list[np.ndarray] | None = [] if straight else None
+    process = loaded()
     process.link_scalars(scheduler.scalar_functions)
     code = _assemble(task, avals, mapped, expansion, schedule, shape, segments)
     code[Header.INTERPRETER] = process.interpreter(shape)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.extend
 from jaxtyping import Array, PyTree
 
 from .jaxprs import Traced
@@ -56,7 +57,7 @@ class Task:
 
     @classmethod
     def of(cls, name: str, work: Machine | Callable, inputs: PyTree) -> tuple["Task", list]:
-        """The task for inputs of these types, and the traced values that follow them as operands."""
+        """The task for inputs of these types, and the traced values that are further operands."""
         count, closed_over = len(jax.tree.leaves(inputs)), dict[int, Any]()
 
         def piece(function: Callable, *state: PyTree) -> Piece:

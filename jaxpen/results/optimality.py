@@ -20,6 +20,8 @@ NEAR = 1e-3
 """A point is nearly feasible if no row is violated by this share of its size."""
 # A large quantity may only be offset, so errors count against just this share of its size.
 _OFFSET_SHARE = 1e-3
+# A variable is at least this share of the move over which its curvature matters.
+_BENT_SHARE = 0.1
 # The forces that excuse a residual are at most so many times the objective's own.
 _FORCE_LIMIT = 100
 # A violation of so many times `tol`, in the user's units, is small however large the row.
@@ -80,10 +82,12 @@ def find_units(model: Model, point: Point, curvature: Vector) -> Units:
         terms = point.jacobian.magnitudes().times(jnp.abs(point.x))
         reach += inverse.transpose_times(positive_or(jnp.abs(point.rows) + terms, 0))
     reach = positive_or(jnp.maximum(reach, jnp.abs(point.x)), 1)
-    typical = jnp.minimum(jnp.minimum(reach, positive_or(model.upper - model.lower, 1)), 1)
-    lengths = jnp.maximum(jnp.abs(point.x), typical)
-    change = jnp.where(model.fixed, 0, lengths * (slope + jnp.abs(curvature) * lengths))
-    return Units(typical, positive_or(largest(change), 1))
+    most = jnp.minimum(positive_or(model.upper - model.lower, 1), 1)
+    lengths = jnp.maximum(jnp.abs(point.x), jnp.minimum(reach, most))
+    change = largest(jnp.where(model.fixed, 0, lengths * (slope + jnp.abs(curvature) * lengths)))
+    # At zero, a row that nearly holds by chance is no sign that its variables are tiny.
+    bent = jnp.where(point.x == 0, positive_or(jnp.sqrt(change / jnp.abs(curvature)), 0), 0)
+    return Units(jnp.minimum(jnp.maximum(reach, _BENT_SHARE * bent), most), positive_or(change, 1))
 
 
 def units_at_solution(model: Model, point: Point, hessian: AbstractMatrix | None) -> Units:

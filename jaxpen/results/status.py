@@ -44,7 +44,7 @@ _MESSAGES = {
     ),
     Status.stalled: (
         "No step improves the point, yet it fails the optimality test. A function may "
-        "have a kink or noise, or the constraints may have no multipliers here. "
+        "have a jump or noise, or the constraints may have no multipliers here. "
         "Loosen `tol`, use float64 or try a derivative-free solver."
     ),
     Status.invalid_bounds: "A lower bound exceeds its upper bound. Check the bounds.",

@@ -150,7 +150,7 @@ def _guarded(good: Array, tree: PyTree, instead: Callable = jax.lax.stop_gradien
 
 
 def _linearise(lanes: Lanes, parameters: Parameters, lane: _Lane, barrier: Scalar | None) -> tuple:
-    """The active constraints, and the inverse of the conditions' Jacobian. Neither has a derivative."""
+    """The active constraints, and the conditions' inverse Jacobian, both without derivatives."""
     parameters, lane, barrier = jax.lax.stop_gradient((parameters, lane, barrier))
     model = lanes.model(parameters, lane.widths)
     local = Linearised.at(model, Unknowns(lane.x, lane.duals.rows), lanes.stores_matrices)

@@ -95,7 +95,8 @@ def loss(p, shared):
     )(p)
 p = np.array([1.0, np.nan, 2.0, 9.0])
 mesh = jax.sharding.Mesh(np.array(jax.devices()), ("cases",))
-mapped = jax.shard_map(loss, mesh=mesh, in_specs=(jax.P("cases"), jax.P()), out_specs=jax.P("cases"))
+cases = jax.P("cases")
+mapped = jax.shard_map(loss, mesh=mesh, in_specs=(cases, jax.P()), out_specs=cases)
 print(jax.jit(jax.grad(lambda shared: mapped(p, shared).sum()))(1.0))
 print(*{route.path for route in jp.explain(mapped, p, jnp.ones(()))})
 for kind in (jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit):

@@ -97,8 +97,8 @@ def test_random_programs(seed):
 
 
 def test_single_operations_keep_signed_zeros_infinities_and_nan():
-    unary = """negative abs sign sqrt floor ceil round exp expm1 log log1p sin cos tan tanh sinh arctan
-        cbrt square reciprocal signbit isnan""".split()  # noqa: SIM905
+    unary = """negative abs sign sqrt floor ceil round exp expm1 log log1p sin cos tan tanh sinh
+        arctan cbrt square reciprocal signbit isnan""".split()  # noqa: SIM905
     binary = jnp.add, jnp.subtract, jnp.multiply, jnp.divide, jnp.power, jnp.arctan2, jnp.copysign
 
     def every(a, b):

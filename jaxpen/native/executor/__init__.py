@@ -1,1 +1,1 @@
-"""Runs a schedule over many lanes: an interpreter, straight-line code, and the queue around them."""
+"""Runs a schedule over many lanes: an interpreter, straight-line code, and their queue."""

@@ -95,7 +95,7 @@ def assemble(
     shape: Shape,
     fields: dict[Header, int],
     constants: tuple[Numbers, np.ndarray, np.ndarray],
-    transfers: dict[Header, Sequence[Buffer]],
+    transfers: dict[Header, list[Buffer]],
     entries: dict[Header, list],
     segments: list[np.ndarray] | None,
 ) -> Numbers:

@@ -87,7 +87,7 @@ class _Value:
     def clip(self, low: float, high: float) -> "_Value":
         return self.unless(self.test("olt", low), low).unless(self.test("ogt", high), high)
 
-    def series(self, coefficients: Sequence[float]) -> "_Value":
+    def series(self, coefficients: Sequence[float] | np.ndarray) -> "_Value":
         """In even and odd halves, which the processor works on side by side."""
         square, halves = self * self, []
         for terms in (coefficients[::2], coefficients[1::2]):

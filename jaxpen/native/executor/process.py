@@ -7,6 +7,7 @@ import hashlib
 import os
 import threading
 from collections.abc import Iterable
+from typing import Any
 
 import jax
 import numpy as np
@@ -49,7 +50,7 @@ class _Loaded:
         self._interpreters: dict[Shape, Library] = {}
         self._programs = collections.OrderedDict[int, tuple[int, Library, np.ndarray]]()
         self._retired: list[tuple] = []
-        self._record = queue.Process(
+        self._record: Any = queue.Process(
             calls=np.zeros(1, np.int64),
             interpreters=np.zeros(32, np.int64),
             keys=np.zeros(2 * _MOST_PROGRAMS, np.int64),

@@ -198,9 +198,8 @@ class Writer:
     def _offset(self, places: str, lane: int) -> str:
         place = self.emit(f"extractelement {self.types['I']} {places}, i32 {lane}")
         place = self.emit(f"sext i32 {place} to i64") if self.shape.word == 4 else place
-        return self.emit(
-            f"add i64 {self.emit(f'mul i64 {place}, {self.shape.stride}')}, {lane * self.shape.word}"
-        )
+        slot = self.emit(f"mul i64 {place}, {self.shape.stride}")
+        return self.emit(f"add i64 {slot}, {lane * self.shape.word}")
 
     def _put(self, value: str, places: str) -> str:
         self.store(self._offset(places, 0), value, "I")

@@ -151,7 +151,7 @@ def _lu(e: Expander, eqn: Equation, matrix: Numbers) -> list[Numbers]:
             swap = graph.op(Op.IEQ, choice, graph.wholes(j))[..., None]
             work[..., k, :] = e.select(swap, work[..., i, :], work[..., k, :])
             work[..., i, :] = e.select(swap, top, work[..., i, :])
-        pivots.append(np.broadcast_to(e.choose(choice, graph.wholes(rows)), choice.shape))
+        pivots.append(np.broadcast_to(e.choose(choice, list(graph.wholes(rows))), choice.shape))
         pivot, column = work[..., k : k + 1, k], work[..., k + 1 :, k]
         column[...] = _over(
             e, dtype, column, e.select(graph.op(Op.EQ, pivot, 0), graph.reals(1), pivot)

@@ -37,7 +37,7 @@ def _pad(array: Numbers, fill: Numbers, *, padding_config: tuple) -> Numbers:
     return array
 
 
-MOVES: dict[str, Callable[..., Numbers | list[Numbers]]] = {
+MOVES: dict[str, Callable[..., Any]] = {
     "broadcast_in_dim": _broadcast,
     "reshape": _reshape,
     "slice": _slice,
@@ -50,7 +50,8 @@ MOVES: dict[str, Callable[..., Numbers | list[Numbers]]] = {
     "unstack": lambda array, *, axis: list(np.moveaxis(array, axis, 0)),
     "split": lambda array, *, sizes, axis: np.split(array, np.cumsum(sizes)[:-1], axis),
     "tile": lambda array, *, reps: np.tile(array, reps),
-} | dict.fromkeys(
+}
+MOVES |= dict.fromkeys(
     ("copy", "stop_gradient", "pvary", "name", "device_put", "optimization_barrier"),
     lambda *arrays, **_: list(arrays),
 )

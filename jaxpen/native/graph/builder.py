@@ -51,7 +51,7 @@ class Graph:
     def __init__(self, narrow: bool, limit: int = MOST_NODES):
         self.narrow, self._limit, self._kernels = narrow, limit, _kernels()
         self.word = 4 if narrow else 8
-        self.record = Nodes(narrow=narrow)
+        self.record: Any = Nodes(narrow=narrow)
         self.words = np.zeros((0, 4), np.int32)
         self.regions, self.region = [Region(0, False)], 0
         self.table_size = 0
@@ -126,7 +126,7 @@ class Graph:
     def fold(self, op: int, values: Numbers, ends: np.ndarray, single: bool) -> Numbers:
         """Combine each run of `values`, none empty, that stops at one of `ends`."""
         values, ends = np.array(values, np.int32).ravel(), np.ascontiguousarray(ends, np.int64)
-        growth = np.count_nonzero(values) + len(ends)
+        growth = int(np.count_nonzero(values)) + len(ends)
         self._run(nodes.fold, growth, op, values, ends, len(ends), single)
         return values[np.append(0, ends[:-1])[: len(ends)]]
 

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -60,7 +60,9 @@ class Scheduler:
     """Places and fuses at once, which rewrites the graph. `finish` then orders the nodes."""
 
     def __init__(self, graph: Graph, results: Numbers):
-        self._graph, self._run, self._tree = graph, _kernels(), _region_tree(graph)
+        self._graph, self._run = graph, _kernels()
+        # A record's fields are typed as addresses, but here they are the NumPy arrays.
+        self._tree: Any = _region_tree(graph)
         self._words = words = graph.words[: len(graph)]
         uses, self._live = self._find_live(results)
         guards = [(graph.regions[i].guard, graph.regions[i].parent) for i in self._live]
@@ -69,7 +71,8 @@ class Scheduler:
         def unset(fill: int = -1, times: int = 1) -> Numbers:
             return np.full(times * len(words) + 1, fill, np.int32)
 
-        self._work = work = passes.Work(words=words, count=len(words), uses=uses, readers=0)
+        work: Any = passes.Work(words=words, count=len(words), uses=uses, readers=0)
+        self._work = work
         work.region, work.segment, work.position, work.slot = (unset() for _ in range(4))
         work.scratch, work.links, work.first_reader = unset(), unset(), unset(0)
         work.region[results] = 0

@@ -284,7 +284,7 @@ class _Function:
             choice = f"select i1 {test}, i64 {first.text}, i64 {values[1].text}"
             return _Value(self._emit(choice), int)
         if callee in (int, float, subset.address_of) or isinstance(callee, type):
-            kind = int if callee is subset.address_of else callee
+            kind: Any = int if callee is subset.address_of else callee
             assert kind in (int, float) or issubclass(kind, Memory | Record)
             return _Value(self._as(first, kind), kind)
         if callee is subset.stack_words:

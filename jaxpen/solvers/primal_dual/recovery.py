@@ -30,8 +30,9 @@ _SLOW, _INCONSISTENT = 0.02, 0.9
 # Rows are stiffened when the linear model leaves this share of a small residual, until their
 # regularisation is so many times the precision.
 _LAGGING, _STIFFEST = 0.3, 1e3
-# They soften when the violation is below this share of the error in stationarity.
-_AHEAD = 1e-3
+# They soften when the violation is below this share of the error in stationarity, to at most so
+# many times their first regularisation.
+_AHEAD, _SOFTEST = 1e-3, 100
 # A failed search counts as so many slow steps.
 _FAILURE = 3
 # At these levels of trouble an infeasible lane turns to restoration, and any lane restarts
@@ -89,7 +90,7 @@ def _stiffen(
     met, softness = local.kkt.feasibility <= tol, state.softness
     lagging = (left > _LAGGING * residual) & (residual < NEAR) & ~met
     stiffer = jnp.minimum(jnp.maximum(0.1 * softness, _STIFFEST * model.eps), softness)
-    softer = jnp.minimum(10 * softness, precision_of(model.dtype).delta)
+    softer = jnp.minimum(10 * softness, _SOFTEST * precision_of(model.dtype).delta)
     ahead = met & (local.kkt.feasibility < _AHEAD * local.kkt.stationarity)
     changed = jnp.where(lagging, stiffer, jnp.where(ahead, softer, softness))
     return jnp.where(accept & ~state.phase.soft, changed, softness)
