@@ -1,13 +1,12 @@
-"""The exact Hessian, Prasad's, and an estimate of what his leaves out."""
+"""The exact Hessian, and Prasad's."""
 
 from typing import ClassVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 
-from ..linalg.matrices import AbstractMatrix, AbstractStoredMatrix, Dense
-from ..linalg.vectors import Rows, Scalar, Vector, dot, positive_or
+from ..linalg.matrices import AbstractStoredMatrix, Dense
+from ..linalg.vectors import Rows, Scalar, Vector
 from ..modelling.derivatives import differences, differentiate, linearise
 from ..modelling.model import Model, Point
 from ..modelling.sparsity import Curvature
@@ -62,16 +61,3 @@ class FiniteDifference(AbstractHessian):
         point = linearise(model, x)
         hessian = differences(model, jax.grad(model.objective), x, point.gradient)
         return point, Dense(weight * (hessian + hessian.T) / 2)
-
-
-def dropped_curvature(
-    x: Vector, jacobian: AbstractMatrix, now: Point, y: Rows, lengths: Vector
-) -> Vector:
-    """A diagonal with the curvature that the constraints showed on the step from `x`.
-
-    Without it, steps along a curved constraint overshoot, or have no length at all when
-    the objective is linear. It needs first derivatives only.
-    """
-    move = now.x - x
-    bend = dot(jacobian.transpose_times(y) - now.jacobian.transpose_times(y), move)
-    return positive_or(bend / jnp.sum((move / lengths) ** 2), 0) / lengths**2

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from ..linalg.matrices import AbstractMatrix
-from ..linalg.vectors import Rows, Scalar, Vector, largest
+from ..linalg.vectors import Rows, Scalar, Vector, largest, positive_or
 from ..modelling.derivatives import linearise
 from ..modelling.model import Model, Point
 from ..modelling.sparsity import Curvature
@@ -61,6 +61,8 @@ class StageFunction:
     lengths: Vector
     bends: bool
     """Whether `outer` has curvature."""
+    order: float | None
+    """The power of `c` by which an inequality's pull falls, if the penalty is a barrier."""
 
     def sample(self, x: Vector) -> Sample:
         return Sample(x, self.model.objective(x), self.model.rows(x))
@@ -72,6 +74,20 @@ class StageFunction:
 
     def slopes(self, at: Sample | Point) -> Slopes:
         return Slopes.of(self.outer, self.terms, at)
+
+    def stiffened(self, slopes: Slopes, expected: Rows) -> Rows:
+        """A barrier's mean curvature between here and where it would pull with `expected`.
+
+        Its curvature here is far less, so a step built on that would run into the wall. For the
+        logarithm this is the primal-dual matrix.
+        """
+        assert self.order is not None
+        ratio = jnp.where(self.model.is_ineq, positive_or(expected / slopes.y, 1), 1)
+        ratio, p = jnp.maximum(ratio, 1), self.order
+        if isinstance(p, int | float) and p in (1, 2):
+            return slopes.stiffness * (ratio if p == 1 else (ratio + jnp.sqrt(ratio)) / 2)
+        mean = (ratio - 1) / (p * (1 - ratio ** (-1 / p)))
+        return slopes.stiffness * jnp.where(ratio > 1.01, mean, 1)
 
     def gradient(self, point: Point, slopes: Slopes) -> Vector:
         return slopes.weight * point.gradient - point.jacobian.transpose_times(slopes.y)
@@ -124,6 +140,8 @@ class Progress(NamedTuple):
     y: Rows | None = None
     """Better multipliers for the point where the iteration began."""
     saddle: Bool[Array, ""] | bool = False
+    convex: Bool[Array, ""] | bool = False
+    """Whether the exact Hessian was seen to have no negative curvature there."""
 
 
 class AbstractMinimiser(eqx.Module):

@@ -6,7 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ..hessians.models import AbstractHessian, Exact, dropped_curvature
+from ..hessians.models import AbstractHessian, Exact
+from ..hessians.secant import Secant
 from ..linalg import (
     DenseCondensed,
     Factor,
@@ -19,14 +20,14 @@ from ..linalg import (
 )
 from ..linalg.matrices import AbstractMatrix
 from ..linalg.vectors import Rows, Scalar, Vector, dot, largest
-from ..modelling.derivatives import zero_jacobian
 from ..modelling.model import Model, Point
 from ..modelling.sparsity import Curvature
 from ..native.loops import select, when, while_loop
 from .base import AbstractMinimiser, Position, Progress, Sample, Slopes, StageFunction
 from .line_search import Found, line_search
 
-# At a weakly active constraint the curvature is one-sided, and escapes may lead back.
+# At a weakly active constraint the curvature is one-sided, and escapes may lead back. After so
+# many, the solver's audit decides.
 _ESCAPES = 5
 # A search that takes less than this share of a step off a saddle has been misled by the slope.
 _TIMID = 0.1
@@ -37,8 +38,9 @@ _LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e4
 
 
 class _Memory(NamedTuple):
-    x: Vector
-    jacobian: AbstractMatrix
+    secant: Secant | None
+    y: Rows
+    """The multipliers that the steps are heading for. They are steadier than the slopes."""
     shift: Scalar
     damping: Scalar
     escapes: Array
@@ -49,6 +51,7 @@ class _Direction(NamedTuple):
     shift: Scalar
     saddle: Bool[Array, ""]
     """Whether `move` was pushed off a saddle."""
+    convex: Bool[Array, ""]
 
 
 class Newton(AbstractMinimiser):
@@ -56,8 +59,8 @@ class Newton(AbstractMinimiser):
 
     Args:
         hessian: a model from `jaxpen.hessians`.
-        secant: whether to replace curvature that the model drops by one number, estimated
-            from first derivatives along the last step. Without it, convergence on curved
+        secant: whether to estimate the curvature that the model drops, from first derivatives
+            along the steps. Without it, convergence on curved
             constraints is slow.
         flatness: the share of its first slope at which a line search ends.
     """
@@ -82,9 +85,10 @@ class Newton(AbstractMinimiser):
 
     def init(self, model: Model, key: Array) -> _Memory:
         zero = jnp.zeros((), model.dtype)
+        wanted = self.secant and not self.hessian.has_constraint_curvature
         return _Memory(
-            jnp.full(model.n, jnp.nan, model.dtype),
-            zero_jacobian(model, self.hessian.curvature),
+            Secant.none(model, self.hessian.curvature) if wanted else None,
+            jnp.full(model.m, jnp.nan, model.dtype),
             zero,
             zero,
             jnp.zeros((), jnp.int32),
@@ -93,8 +97,14 @@ class Newton(AbstractMinimiser):
     def step(self, function: StageFunction, at: Position, memory: _Memory) -> Progress:
         point, slopes = at.point, function.slopes(at.point)
         gradient = function.gradient(point, slopes)
+        expected = jnp.where(jnp.isnan(memory.y), slopes.y, memory.y)
+        stiff = (
+            at.stiffest(slopes) if function.order is None else function.stiffened(slopes, expected)
+        )
+        secant = memory.secant and memory.secant.moved_to(point, expected, function.lengths)
+        slopes, memory = slopes._replace(stiffness=stiff), memory._replace(secant=secant)
 
-        move, shift, saddle = self._direction(function, at, slopes, gradient, memory)
+        move, shift, saddle, convex = self._direction(function, at, slopes, gradient, memory)
         found = line_search(function, point, gradient, move, self.flatness)
         leap = saddle & (found.step < _TIMID)
         sample = when(leap, lambda: _leap(function, point.x + move, found), found.sample)
@@ -103,10 +113,13 @@ class Newton(AbstractMinimiser):
         gain = jnp.maximum(-dot(gradient, move), found.fall)
         minimised = gain <= function.negligible(function.value(point))
         ended = (minimised | (found.stuck & ~retry)) & ~saddle
-        escapes = memory.escapes + leap.astype(jnp.int32)
-        memory = _Memory(point.x, point.jacobian, shift, damping, escapes)
-        y = _multipliers_after(at, slopes, move)
-        return Progress(sample, memory, ended, found.evaluations, y, saddle)
+        # The multipliers that the whole step would reach keep more digits than the slopes.
+        reached = slopes.y - stiff * point.jacobian.times(move)
+        expected += jnp.minimum(found.step, 1) * (reached - expected)
+        expected = jnp.where(function.model.is_ineq, jnp.maximum(expected, 0), expected)
+        memory = _Memory(secant, expected, shift, damping, memory.escapes + leap.astype(jnp.int32))
+        y = reached / (slopes.weight + slopes.bend * dot(point.gradient, move))
+        return Progress(sample, memory, ended, found.evaluations, y, saddle, convex)
 
     def _direction(
         self,
@@ -119,15 +132,15 @@ class Newton(AbstractMinimiser):
         """Newton's direction in the variables that no bound holds."""
         point, flat = at.point, precision_of(function.model.dtype).flat
         assert at.hessian is not None
-        matrix = condense(at.hessian, point.jacobian, at.stiffest(slopes))
+        hessian, extra = at.hessian, jnp.zeros_like(gradient)
+        if memory.secant is not None:
+            hessian, extra = memory.secant.added_to(hessian)
+        matrix = condense(hessian, point.jacobian, slopes.stiffness)
         if function.bends:
             matrix = DenseCondensed(
                 matrix[0] + slopes.bend * jnp.outer(point.gradient, point.gradient)
             )
         exact: Array | bool = self.hessian.has_constraint_curvature
-        extra = jnp.zeros_like(gradient)
-        if self.secant and not exact:
-            extra = dropped_curvature(memory.x, memory.jacobian, point, slopes.y, function.lengths)
         slight = function.model.eps**0.25 * function.scale / function.lengths
         # Where the rows exert no force, every model is exact.
         exact |= jnp.all(point.jacobian.magnitudes().transpose_times(jnp.abs(slopes.y)) < slight)
@@ -150,12 +163,13 @@ class Newton(AbstractMinimiser):
             move = jnp.where(held, 0, move)
             # A direction that a bound blocks is no Newton direction: hold it, and solve again.
             blocked = function.blocked(point.x, move) & ~held
-            direction = _Direction(jnp.where(blocked, 0, move), shift, saddle)
+            convex = may_escape & (shift + memory.damping <= flat)
+            direction = _Direction(jnp.where(blocked, 0, move), shift, saddle, convex)
             return held | blocked, direction, jnp.any(blocked)
 
         # A bound that barely presses may hide a saddle.
         pressing = jnp.where(may_escape & (jnp.abs(gradient) < slight), 0, -gradient)
-        blank = _Direction(gradient, memory.shift, may_escape)
+        blank = _Direction(gradient, memory.shift, may_escape, may_escape)
         start = function.blocked(point.x, pressing), blank, jnp.array(True)
         return while_loop(lambda carry: carry[2], solve, start)[1]
 
@@ -174,9 +188,3 @@ def _damping(
     damping = jnp.where(found.step > 0.5, 0.1 * damping, damping)
     damping = jnp.where(wild, jnp.clip(10 * damping, _LEAST_DAMPING, _MOST_DAMPING), damping)
     return damping, wild & (damping < _MOST_DAMPING)
-
-
-def _multipliers_after(at: Position, slopes: Slopes, move: Vector) -> Rows:
-    """The multipliers that the whole step would reach, which keep more digits than the slopes."""
-    y = slopes.y - at.stiffest(slopes) * at.point.jacobian.times(move)
-    return y / (slopes.weight + slopes.bend * dot(at.point.gradient, move))

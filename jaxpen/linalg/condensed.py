@@ -58,7 +58,7 @@ def condense(hessian: AbstractMatrix | None, jacobian: AbstractMatrix, weights: 
     assert isinstance(jacobian, AbstractStoredMatrix)
     assert isinstance(hessian, AbstractStoredMatrix | None)
     if isinstance(jacobian, Sparse):
-        plan, values = jacobian.elimination, weights[:0] if hessian is None else hessian.values
+        plan, values = jacobian.elimination, None if hessian is None else hessian.values
         return SparseCondensed(
             plan.assemble(values, jacobian.values, jacobian.pattern.rows, weights), plan
         )

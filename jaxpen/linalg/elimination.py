@@ -101,10 +101,13 @@ class Elimination:
             _schedule(substitutions, [start, total, total]),
         )
 
-    def assemble(self, hessian: Array, jacobian: Array, rows: Indices, weights: Rows) -> Entries:
+    def assemble(
+        self, hessian: Array | None, jacobian: Array, rows: Indices, weights: Rows
+    ) -> Entries:
         """From the two matrices' values. `rows` are those of the Jacobian's."""
         entries = jnp.zeros(self.size, jacobian.dtype)
-        entries = add_at(entries, self.of_hessian[1], take(hessian, self.of_hessian[0]))
+        if hessian is not None:
+            entries = add_at(entries, self.of_hessian[1], take(hessian, self.of_hessian[0]))
         first, second, target = self.of_products
         weighted = take(weights, rows) * jacobian
         entries = add_at(entries, target, take(weighted, first) * take(jacobian, second))

@@ -88,6 +88,7 @@ def assemble(
             layouts[0],
             layouts[1],
             dtype,
+            not any(lacking),
             any("custom_jvp_call" in primitive_names(part.traced.jaxpr) for part in parts[1:]),
         )
 

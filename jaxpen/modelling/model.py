@@ -36,6 +36,8 @@ class Form:
     ineq: Layout
     eq: Layout
     dtype: np.dtype
+    has_derivatives: bool
+    """Whether JAX differentiates the functions as they are, with no stand-in."""
     has_rules: bool
     """Whether the rows have custom derivatives. One differentiation uses a rule up, so values
     found on the way to a gradient may not be differentiated again."""

@@ -31,7 +31,7 @@ _MOST_ROUNDS = 2
 _MOST_DIFFERENCES = 20_000
 
 
-def _failure(function: Callable, *arguments: Array) -> Exception | None:
+def why_not(function: Callable, *arguments: Array) -> Exception | None:
     """Why JAX cannot run a function that takes derivatives, if it cannot."""
     try:
         traced = jax.make_jaxpr(function)(*arguments)
@@ -52,7 +52,7 @@ def lacks_modes(jaxpr: Jaxpr, function: Pure, arguments: Sequence[Array]) -> boo
         taken = along if order == 1 else jax.grad(lambda point: jnp.sum(along(point)))
         return jax.jvp(taken, (point,), (point,))
 
-    return any(_failure(lambda *a, k=k: derivatives(k, *a), *arguments) for k in (1, 2))
+    return any(why_not(lambda *a, k=k: derivatives(k, *a), *arguments) for k in (1, 2))
 
 
 def _restricted(
@@ -116,7 +116,7 @@ def _jacobian(
     inputs = sum(examples[i].size for i in moving)
     few_results = jax.eval_shape(function, *examples).size < inputs
     for mode in (jax.jacrev, jax.jacfwd) if few_results else (jax.jacfwd, jax.jacrev):
-        failure = _failure(jacobian := by(mode), *examples)
+        failure = why_not(jacobian := by(mode), *examples)
         if failure is None:
             return with_all_modes(name, jacobian, bounds, order + 1, rounds)
         if isinstance(failure, NoHostDerivative) and order == 0:

@@ -72,6 +72,26 @@ def _polygamma_rule(e: Expander, eqn: Equation, orders: Numbers, x: Numbers) -> 
     return through(e, lambda m, x: _polygamma(order, x + jnp.zeros_like(m)), eqn, (orders, x))
 
 
+def _horner(x: Array, *coefficients: Array) -> Array:
+    return functools.reduce(lambda total, c: total * x + c, coefficients[::-1], jnp.zeros_like(x))
+
+
+# Primitives of newer versions of JAX.
+_FORMULAS: dict[str, Callable] = {
+    "polynomial": _horner,
+    "fmuladd": lambda a, b, c: a * b + c,
+    "exp2m1": lambda x: jnp.expm1(math.log(2) * x),
+    "log2p1": lambda x: jnp.log1p(x) / math.log(2),
+    "sinpi": lambda x: jnp.sin(np.pi * (x - jnp.round(x))) * (1 - 2 * (jnp.round(x) % 2)),
+    "cospi": lambda x: jnp.sin(np.pi * (0.5 - jnp.abs(x - 2 * jnp.round(x / 2)))),
+}
+
+
+@rule(*_FORMULAS)
+def _by_formula(e: Expander, eqn: Equation, *operands: Numbers) -> list[Numbers]:
+    return through(e, _FORMULAS[eqn.primitive.name], eqn, operands)
+
+
 @rule("cumlogsumexp")
 def _cumulative_logsumexp(e: Expander, eqn: Equation, a: Numbers) -> list[Numbers]:
     scan = functools.partial(jax.lax.associative_scan, jnp.logaddexp, **eqn.params)

@@ -271,7 +271,8 @@ class _Function:
         )
 
     def _call(self, name: str, nodes: list) -> _Value:
-        callee = {"int": int, "float": float, "min": min, "max": max}.get(name) or self._names[name]
+        built_in: dict[str, Any] = {"int": int, "float": float, "min": min, "max": max}
+        callee = built_in.get(name) or self._names[name]
         if callee is subset.address_of and inspect.isfunction(
             named := self._names.get(ast.unparse(nodes[0]))
         ):

@@ -86,5 +86,4 @@ def _reached(model: Model, state: State, local: Local, step: Step) -> Report:
 def _search_along(model: Model, state: State, local: Local, phase: Phase, step: Step) -> Search:
     weights = jnp.where(state.fresh, 0, state.search.merit.weights)
     merit = merit_for(model, local, phase, step, weights, state.record.wary)
-    jacobian = state.search.jacobian and local.point.jacobian
-    return Search(local.iterate.slack, step.change, merit, step.room, step.shift, jacobian)
+    return Search(local.iterate.slack, step.change, merit, step.room, step.shift, local.secant)

@@ -53,7 +53,6 @@ def newton_step(
     phase: Phase,
     barrier: Scalar,
     softness: Scalar | float,
-    extra: Vector,
     damping: Scalar,
     last_shift: Scalar,
     may_escape: Array | bool,
@@ -63,7 +62,7 @@ def newton_step(
 ) -> Step:
     """The step towards the central path's point for `barrier`.
 
-    `extra` is added to the Hessian's diagonal; `damping` is the least shift to use. At a
+    `damping` is the least shift to use. At a
     `doubtful` stationary point, even zero curvature is reason to step aside.
     """
     limits, kkt = precision_of(model.dtype), local.kkt
@@ -84,8 +83,9 @@ def newton_step(
         )
         return jnp.where(model.fixed, 0, factor.solve(system.right + push)), escaping
 
+    hessian, extra = local.secant.added_to(local.hessian) if local.secant else (local.hessian, 0)
     (dx, escaping), shift = with_shift(
-        condense(local.hessian, local.point.jacobian, system.weights),
+        condense(hessian, local.point.jacobian, system.weights),
         pinned(model.fixed, system.diagonal + extra),
         Shifting(metric, damping, last_shift, stationary, wanted),
         solve,

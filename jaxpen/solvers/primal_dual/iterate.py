@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from ...hessians.secant import Secant
 from ...linalg.matrices import AbstractStoredMatrix
 from ...linalg.vectors import Rows, Scalar, Vector, largest
 from ...modelling.model import Duals, Model, Point, Sides
@@ -81,6 +82,8 @@ class Local(NamedTuple):
     """The largest, on the phase's scale."""
     sizes: Sizes
     kkt: KKT
+    secant: Secant | None
+    """What `hessian` leaves out."""
 
     @property
     def imbalance(self) -> Vector:

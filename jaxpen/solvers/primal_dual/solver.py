@@ -3,10 +3,9 @@
 import jax.numpy as jnp
 
 from ...hessians import AbstractHessian, Exact
-from ...hessians.models import dropped_curvature
+from ...hessians.secant import Secant
 from ...linalg import precision_of
 from ...linalg.vectors import Scalar
-from ...modelling.derivatives import zero_jacobian
 from ...modelling.model import Model
 from ...modelling.sparsity import Curvature
 from ...native.loops import select
@@ -60,14 +59,14 @@ class PrimalDual(AbstractSolver):
         if start.duals is not None:
             report = report._replace(duals=select(start.warm, start.duals, report.duals))
         rows, zero, no = still.slack, jnp.zeros((), model.dtype), jnp.array(False)
-        merit, jacobian = Merit(rows, rows, rows, *jnp.zeros((2, 2), model.dtype)), None
+        merit, secant = Merit(rows, rows, rows, *jnp.zeros((2, 2), model.dtype)), None
         if not self.hessian.has_constraint_curvature:
             stepped = model if kinks is None else model.rounded(kinks.rounding(zero))
-            jacobian = zero_jacobian(stepped, self.hessian.curvature)
+            secant = Secant.none(stepped, self.hessian.curvature)
         return State(
             report=report._replace(widths=kinks and kinks.widths),
             phase=Phase(no, no, no, Units(still.x, zero), zero, rows, rows, zero),
-            search=Search(rows, still, merit, zero, zero, jacobian),
+            search=Search(rows, still, merit, zero, zero, secant),
             fraction=zero,
             damping=zero,
             softness=zero + precision_of(model.dtype).delta,
@@ -117,18 +116,12 @@ class PrimalDual(AbstractSolver):
         self, model: Model, state: State, local: Local, phase: Phase, barrier: Scalar, tol: Scalar
     ) -> Step:
         report, search = state.report, state.search
-        extra = jnp.zeros_like(report.x)
-        if search.jacobian is not None:
-            extra = dropped_curvature(
-                report.x, search.jacobian, local.point, local.iterate.y, local.lengths
-            )
         return newton_step(
             model,
             local,
             phase,
             barrier,
             softness(model, state.kinks, state.softness),
-            extra,
             state.damping,
             search.shift,
             may_escape=~state.fresh & self.hessian.has_constraint_curvature,

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Bool, Int
 
-from ...linalg.matrices import AbstractMatrix
+from ...hessians.secant import Secant
 from ...linalg.vectors import Rows, Scalar, Vector
 from ..base import Report
 from .acceptance import Merit, Record
@@ -22,8 +22,8 @@ class Search(NamedTuple):
     merit: Merit
     room: Scalar
     shift: Scalar
-    jacobian: AbstractMatrix | None
-    """Kept only to estimate the curvature that an approximate Hessian drops."""
+    secant: Secant | None
+    """Only for an approximate Hessian."""
 
 
 class Haven(NamedTuple):

@@ -63,4 +63,5 @@ def evaluate(
         violation=phase.violation(model, point.rows),
         sizes=sizes,
         kkt=optimality.measure(model, point, Duals(y, z), sizes),
+        secant=state.search.secant and state.search.secant.moved_to(point, y, lengths),
     )

@@ -1,5 +1,7 @@
 """Multipliers and curvature for methods that do not carry them as variables."""
 
+import functools
+
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
@@ -7,14 +9,13 @@ from ...inner.base import StageFunction
 from ...linalg import condense, pinned, precision_of
 from ...linalg.matrices import AbstractMatrix, Dense
 from ...linalg.vectors import Rows, Scalar, Vector, dot, largest, positive_or
+from ...modelling.derivatives import linearise
 from ...modelling.model import Duals, Model, Point
+from ...modelling.modes import why_not
+from ...native.loops import select
 from ...results import optimality
 from ...results.optimality import KKT, Units
-
-
-def _nearness(model: Model) -> float:
-    """How close, in its own size, a derivative-free method comes to an active constraint."""
-    return 10 * model.eps**0.33
+from .tangent import nearness
 
 
 def without_slopes(model: Model, x: Vector, objective: Scalar, rows: Rows) -> Point:
@@ -22,6 +23,14 @@ def without_slopes(model: Model, x: Vector, objective: Scalar, rows: Rows) -> Po
     return Point(
         x, objective, jnp.zeros_like(x), rows, Dense(jnp.zeros((model.m, model.n), model.dtype))
     )
+
+
+def exact_slopes(model: Model, point: Point) -> Point | None:
+    """The point with JAX's derivatives in place of differences; None if the model has none."""
+    if not model.form.has_derivatives or why_not(functools.partial(linearise, model), point.x):
+        return None
+    exact = linearise(model, point.x)
+    return select(optimality.is_finite(model, exact, jnp.ones_like(point.x)), exact, point)
 
 
 def curvature(
@@ -50,7 +59,7 @@ def tested(
     y = jnp.where(model.present(point.rows) & jnp.isfinite(y), y, 0)
     y = jnp.where(model.is_ineq, jnp.maximum(y, 0), y)
     force = point.gradient - point.jacobian.transpose_times(y)
-    touching = model.gaps(point.x) <= (tol if exact else _nearness(model)) * units.lengths(point.x)
+    touching = model.gaps(point.x) <= (tol if exact else nearness(model)) * units.lengths(point.x)
     duals = Duals(y, jnp.where(touching, jnp.maximum(model.inward * force, 0), 0))
     sizes = optimality.sizes_at(model, units, point, y, curvature, tol)
     if not exact:  # Without derivatives, relative accuracy is all that can be had.
@@ -75,8 +84,8 @@ def fitted(function: StageFunction, point: Point, y: Rows, stiffness: Rows) -> R
 def fitted_to_active(function: StageFunction, point: Point) -> Rows:
     """Least-squares multipliers for the constraints that are all but active."""
     model, sizes = function.model, optimality.row_sizes(point, function.lengths)
-    active = ~model.is_ineq | (point.rows <= _nearness(model) * sizes)
-    held = jnp.any(model.gaps(point.x) <= _nearness(model) * function.lengths, 0)
+    active = ~model.is_ineq | (point.rows <= nearness(model) * sizes)
+    held = jnp.any(model.gaps(point.x) <= nearness(model) * function.lengths, 0)
     stiffness = jnp.where(active, function.scale / (precision_of(model.dtype).delta * sizes**2), 0)
     return _fit(function, point, jnp.zeros_like(stiffness), stiffness, held)
 

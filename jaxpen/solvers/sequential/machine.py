@@ -18,9 +18,11 @@ from ...results.optimality import KKT, Units
 from ...results.status import RUNNING, Status
 from ..base import Report, Start, inside_bounds, step_off, verdict
 from . import estimates
+from .audit import Finding, audit
 from .scaling import outgrew, rescale
 from .stages import AbstractStages, Outcome, Scales
 from .state import Flag, Local, State
+from .tangent import Tangent
 
 # A function may have no derivative on a bound, so the start moves this share of its size inside.
 _PUSH = 1e-3
@@ -28,6 +30,10 @@ _PUSH = 1e-3
 _MOST_IDLE = 20
 # Once the penalty rests, each stage is minimised this much more finely than the last.
 _REFINEMENT = 1e-2
+# How often the audit may find a lower point. Without derivatives its polls finish the solve.
+_MOST_APPEALS, _MOST_POLLS = 10, 500
+# For those, a fall of less than this share of the tolerance is none.
+_POLL_SHARE = 1e-2
 
 
 class AbstractSequential(AbstractStages):
@@ -56,6 +62,9 @@ class AbstractSequential(AbstractStages):
             start=x,
             began=jnp.array(False),
             spent=report.stages,
+            appeals=report.stages,
+            polled=jnp.array(False),
+            reopened=jnp.array(False),
         )
 
     def step(self, model: Model, state: State, tol: Scalar) -> State:
@@ -70,6 +79,12 @@ class AbstractSequential(AbstractStages):
         idle = _count_idle(model, state, scales)
         first_objective = jnp.where(first, local.point.objective, state.first_objective)
         status = self._status(model, state, local, progress, kkt, idle, first_objective, tol)
+        finding = when(
+            status == int(Status.success),
+            lambda: self._audit(function, local, duals, progress, tol),
+            Finding.nothing(local.sample),
+        )
+        lower, status, progress = self._appeal(state, finding, status, progress)
         retry, nearby = step_off(model, state.start, local.point, local.finite, report)
 
         ended = progress.ended | self.interrupts(model, stage, progress.sample.rows * scales.rows)
@@ -81,7 +96,10 @@ class AbstractSequential(AbstractStages):
                 jnp.where(retry, RUNNING, status),
                 iterations=report.iterations + (~first).astype(jnp.int32),
                 stages=report.stages + ((first | state.began) & ~retry).astype(jnp.int32),
-                evaluations=report.evaluations + local.evaluations + state.spent,
+                evaluations=report.evaluations
+                + local.evaluations
+                + state.spent
+                + finding.evaluations,
                 parameter=jnp.where(first, stage.parameter, state.stage.parameter),
             ),
             sample=progress.sample._replace(x=jnp.where(retry, nearby, progress.sample.x)),
@@ -98,7 +116,35 @@ class AbstractSequential(AbstractStages):
             start=state.start,
             began=state.closing,
             spent=jnp.where(retry, 0, progress.evaluations),
+            appeals=state.appeals + lower.astype(jnp.int32),
+            polled=lower,
+            reopened=lower & finding.off_saddle & self.uses_derivatives(),
         )
+
+    def _audit(
+        self, function: StageFunction, local: Local, duals: Duals, progress: Progress, tol: Scalar
+    ) -> Finding:
+        model, point, units = function.model, local.point, local.units
+        lengths = units.lengths(point.x)
+        if self.uses_derivatives():
+            tangent = Tangent.at(model, point, lengths)
+            return audit(function, tangent, duals.rows, progress.convex, None)
+        exact = estimates.exact_slopes(model, point)
+        negligible = (
+            _POLL_SHARE * tol * (jnp.abs(point.objective) + jnp.minimum(units.objective, 1))
+        )
+        tangent = Tangent.at(model, exact or point, lengths)
+        return audit(function, tangent, duals.rows, None if exact is None else False, negligible)
+
+    def _appeal(
+        self, state: State, finding: Finding, status: Array, progress: Progress
+    ) -> tuple[Flag, Int[Array, ""], Progress]:
+        """Whether the audit found a lower point; and the status and progress that go on from it."""
+        lower = finding.fall > 0
+        spent = state.appeals >= (_MOST_APPEALS if self.uses_derivatives() else _MOST_POLLS)
+        status = jnp.where(lower, jnp.where(spent, int(Status.stalled), RUNNING), status)
+        sample = select(lower, finding.sample, progress.sample)
+        return lower, status, progress._replace(sample=sample, ended=progress.ended | lower)
 
     def concluded(self, model: Model, state: State) -> Report:
         if self.uses_derivatives() or not model.form.kinks:
@@ -147,7 +193,7 @@ class AbstractSequential(AbstractStages):
     def _stage(self, model: Model, state: State, local: Local, tol: Scalar) -> tuple[Any, Scales]:
         """The stage of this iteration: the next one, if the last has ended."""
         stage, scales = when(
-            state.ended,
+            state.ended & (state.reopened | ~state.polled),
             lambda: self._advance(model, state, local, tol),
             (state.stage, state.scales),
         )
@@ -170,8 +216,8 @@ class AbstractSequential(AbstractStages):
             point.objective / scale, rows, local.y / conversion, scale, conversion, accurate, tol
         )
         stage = select(
-            state.first,
-            self.first_stage(model, outcome, state.warm),
+            state.first | state.reopened,
+            self.first_stage(model, outcome, state.warm | state.reopened),
             self.next_stage(model, state.stage, outcome),
         )
         return self.refit(model, stage, rows), scales
@@ -245,4 +291,4 @@ def _position(state: State, local: Local, tol: Scalar) -> Position:
 
 def _count_idle(model: Model, state: State, scales: Scales) -> Int[Array, ""]:
     moved = largest(jnp.abs(state.sample.x - state.opening.x) / scales.lengths) > 10 * model.eps
-    return jnp.where(state.ended, jnp.where(moved, 0, state.idle + 1), state.idle)
+    return jnp.where(state.ended & ~state.polled, jnp.where(moved, 0, state.idle + 1), state.idle)

@@ -119,6 +119,9 @@ class AbstractStages(AbstractSolver, _Parts):
         """Whether `outer` has curvature, which fills the Newton matrix."""
         return False
 
+    def barrier_order(self) -> float | None:
+        return None
+
     def sparsity(self) -> Curvature | None:
         return None if self.bends_objective() else self.inner.sparsity()
 
@@ -166,4 +169,5 @@ class AbstractStages(AbstractSolver, _Parts):
             scale=scale,
             lengths=scales.lengths,
             bends=self.bends_objective(),
+            order=self.barrier_order(),
         )

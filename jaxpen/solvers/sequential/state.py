@@ -38,6 +38,12 @@ class State(NamedTuple):
     """Whether `sample` is the first point of a later stage. The report lags it by a step."""
     spent: Int[Array, ""]
     """The evaluations that finding `sample` took."""
+    appeals: Int[Array, ""]
+    """How many times the audit has found a lower point."""
+    polled: Flag
+    """Whether `sample` is such a point, for the same stage."""
+    reopened: Flag
+    """Whether it is one off a saddle, for a stage that is soft enough to follow a curve."""
 
     @property
     def first(self) -> Flag:

@@ -12,6 +12,7 @@ from ...linalg.vectors import Rows, Scalar
 from ...modelling.model import Model
 from ...penalties import AbstractPenalty
 from ...penalties.base import Number
+from ...penalties.extended import AbstractExtended
 from ..stops import AbstractStop, StageEnd
 from .machine import AbstractSequential
 from .schedule import Schedule
@@ -114,6 +115,10 @@ class SUMT(AbstractSequential):
 
     def interrupts(self, model: Model, stage: Stage, rows: Rows) -> Bool[Array, ""]:
         return jnp.any(stage.outside & (rows > 0))
+
+    def barrier_order(self) -> float | None:
+        is_barrier = self.penalty.needs_interior() or isinstance(self.penalty, AbstractExtended)
+        return self.penalty.accuracy_order() if is_barrier else None
 
     def accuracy(self, stage: Stage) -> Scalar:
         return stage.parameter ** (1 / self.penalty.accuracy_order())

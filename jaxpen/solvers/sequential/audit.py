@@ -1,0 +1,135 @@
+"""Before success is claimed, poll along the active constraints for a lower point.
+
+The optimality test passes at a saddle, and at a corner where every slope vanishes. A method
+without derivatives does not face it at all. Derivatives only suggest where to look here: a
+point counts if it is as feasible, and lower.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from ...inner.base import Sample, StageFunction
+from ...linalg.vectors import Rows, Scalar, Vector, dot, irregular, largest, positive_or
+from ...native.loops import select, while_loop
+from .tangent import Active, Tangent
+
+# The longest move in the variables' sizes, the ratio of each to the next, and how many there are.
+_LONGEST, _RATIO, _LENGTHS = 0.3, 4, 11
+# Each move is evaluated so many times, and drawn back to the constraints in between.
+_VISITS = 3
+# The share of a move by which an active row may still be off.
+_DRIFT = 1e-3
+# The directions, by number. From the last on come the axes, both ways.
+_CONCAVE, _CONCAVE_BACK, _INWARD, _INWARD_UNEVENLY, _DOWNHILL, _AXES = range(6)
+
+
+class Finding(NamedTuple):
+    sample: Sample
+    fall: Scalar
+    """Positive if `sample` is lower."""
+    off_saddle: Bool[Array, ""]
+    evaluations: Int[Array, ""]
+
+    @classmethod
+    def nothing(cls, at: Sample) -> "Finding":
+        return cls(at, jnp.zeros_like(at.objective), jnp.array(False), jnp.zeros((), jnp.int32))
+
+
+class _Poll(NamedTuple):
+    function: StageFunction
+    tangent: Tangent
+    held: Active
+    y: Rows
+    project: Callable[[Vector], Vector]
+    negligible: Scalar | None
+
+    def fall(self, sample: Sample, length: Scalar) -> Scalar:
+        """How much lower the sample is than the point, beyond any doubt."""
+        model, point, lengths, sizes, _ = self.tangent
+        drift = jnp.where(self.held.rows, jnp.abs(sample.rows - point.rows), 0)
+        allowed = model.violation(point.rows) + model.eps * sizes
+        kept = jnp.where(self.held.rows, drift <= _DRIFT * length * sizes, True)
+        strict = ~self.held.rows | (self.negligible is not None)
+        kept &= ~strict | (model.violation(sample.rows) <= allowed + 10 * model.eps * sizes)
+        terms = jnp.abs(point.objective) + dot(jnp.abs(point.gradient), lengths)
+        doubt = 2 * dot(jnp.abs(self.y), drift) + 100 * model.eps * terms
+        if self.negligible is None:  # The tolerance lets a slope remain.
+            slope = point.gradient - point.jacobian.transpose_times(self.y)
+            doubt += 10 * dot(jnp.abs(slope), jnp.abs(sample.x - point.x))
+        else:
+            doubt += self.negligible
+        usable = jnp.all(kept) & jnp.isfinite(self.function.value(sample))
+        return jnp.where(usable, point.objective - sample.objective - doubt, 0)
+
+    def drawn_back(self, sample: Sample, last: Array) -> Vector:
+        """A point at which the held rows are as they were; the `last` errs on the inside."""
+        model, point = self.tangent[:2]
+        error = jnp.where(self.held.rows, point.rows - sample.rows, 0)
+        error += jnp.where(last & model.is_ineq, jnp.abs(error), 0)
+        force = point.jacobian.transpose_times(self.tangent.weights(self.held)[0] * error)
+        return sample.x + self.project(force)
+
+    def along(self, direction: Vector, best: Finding, off_saddle: Array) -> Finding:
+        model, point, lengths = self.tangent[:3]
+        size = largest(jnp.abs(direction) / lengths)
+        pinned = jnp.any(self.held.bounds, 0) | model.fixed
+
+        def visit(carry: tuple) -> tuple:
+            count, x, best = carry
+            length = _LONGEST / _RATIO ** (count // _VISITS).astype(model.dtype)
+            x = jnp.where(count % _VISITS == 0, point.x + length / size * direction, x)
+            sample = self.function.sample(model.clip(jnp.where(pinned, point.x, x)))
+            found = Finding(sample, self.fall(sample, length), off_saddle, best.evaluations)
+            best = select(found.fall > best.fall, found, best)
+            x = self.drawn_back(sample, count % _VISITS == _VISITS - 2)
+            again = jnp.any(self.held.rows) & jnp.all(jnp.isfinite(x))
+            count = jnp.where(again, count + 1, (count // _VISITS + 1) * _VISITS)
+            return count, x, best._replace(evaluations=best.evaluations + 1)
+
+        end = jnp.where(positive_or(size, 0) > 0, _VISITS * _LENGTHS, 0)
+        start = jnp.zeros((), jnp.int32), point.x, best
+        return while_loop(lambda carry: carry[0] < end, visit, start)[2]
+
+
+def audit(
+    function: StageFunction,
+    tangent: Tangent,
+    y: Rows,
+    convex: Array | bool | None,
+    negligible: Scalar | None,
+) -> Finding:
+    """The lowest point of the poll.
+
+    `convex` says whether curvature has been checked already, and is None if the model has no
+    derivatives. If stationarity has not, a fall counts when it is more than `negligible`.
+    """
+    model, point, lengths = tangent[:3]
+    held, y = tangent.pushing(y)
+    project = tangent.projection(held)
+    poll, concave = _Poll(function, tangent, held, y, project, negligible), 0 * point.x
+    if convex is not None:
+        concave = tangent.curving_down(project, y, function.scale, ~jnp.asarray(convex))
+    inward = tangent.inward(held)
+
+    def force(number: Array) -> Vector:
+        axis = (jnp.arange(model.n) == (number - _AXES) // 2) / lengths
+        forces = [inward, inward * irregular(inward, 0) ** 4, -point.gradient]
+        cases = [number == k for k in (_INWARD, _INWARD_UNEVENLY, _DOWNHILL)]
+        return jnp.select(cases, forces, jnp.where(number % 2 == 0, axis, -axis))
+
+    def poll_next(carry: tuple) -> tuple:
+        number, best = carry
+        bent = number <= _CONCAVE_BACK
+        direction = jnp.where(number == _CONCAVE, concave, -concave)
+        direction = jnp.where(bent, direction, project(force(number)))
+        return number + 1, poll.along(direction, best, bent)
+
+    count = _DOWNHILL if negligible is None else _AXES + 2 * model.n
+    first = jnp.where(
+        jnp.any(concave != 0), _CONCAVE, jnp.where(jnp.any(inward != 0), _INWARD, _DOWNHILL)
+    )
+    start = first.astype(jnp.int32), Finding.nothing(Sample(point.x, point.objective, point.rows))
+    return while_loop(lambda c: (c[0] < count) & ~(c[1].fall > 0), poll_next, start)[1]
