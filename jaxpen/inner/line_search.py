@@ -30,6 +30,8 @@ class _Bracket(NamedTuple):
     low: _End
     high: _End
     best: Sample
+    reached: Scalar
+    """The step that gave `best`."""
     step: Scalar
     trials: Int[Array, ""]
     done: Bool[Array, ""]
@@ -52,11 +54,13 @@ def line_search(
     direction: Vector,
     flatness: float,
     first: Scalar | float = 1.0,
+    bend: Vector | float = 0.0,
 ) -> Found:
     """A lower point whose slope is at most `flatness` times the slope at the start.
 
-    Near a minimum of a stiff function, values differ by less than their rounding. Slopes
-    still tell, so a value only has to be no higher than rounding allows.
+    The path is `step * direction + step**2 * bend`. Near a minimum of a stiff function, values
+    differ by less than their rounding. Slopes still tell, so a value only has to be no higher
+    than rounding allows.
     """
     model = function.model
     start = _End(
@@ -74,34 +78,39 @@ def line_search(
         return function.value(sample), sample
 
     def narrow(bracket: _Bracket) -> _Bracket:
-        low, high, best, step, trials, _ = bracket
-        target = point.x + step * direction
+        low, high, best, reached, step, trials, _ = bracket
+        target = point.x + step * (direction + step * bend)
         (height, sample), slopes = jax.value_and_grad(value, has_aux=True)(model.clip(target))
-        trial = _End(step, height, dot(jnp.where(sample.x == target, slopes, 0), direction))
+        trial = _End(
+            step, height, dot(jnp.where(sample.x == target, slopes, 0), direction + 2 * step * bend)
+        )
         usable = jnp.isfinite(height + jnp.sum(slopes))
         lower = usable & (
             height <= jnp.minimum(low.value, start.value + _ARMIJO * step * start.slope) + noise
         )
         flat = lower & (jnp.abs(trial.slope) <= -flatness * start.slope)
         # A lower point is kept even past the minimum, in case the search runs out.
-        best = select(lower, sample, best)
+        best, reached = select(lower, (sample, step), (best, reached))
         falling = lower & (trial.slope < 0)
         low = select(falling | flat, trial, low)
         high = select(falling, high, trial._replace(value=jnp.where(usable, height, jnp.inf)))
         tight = high.step - low.step <= 1e-3 * flatness * low.step
         done = flat | tight | (falling & (step >= longest)) | (high.step * length < model.eps)
         step = jnp.where(jnp.isinf(high.step), jnp.minimum(4 * step, longest), _between(low, high))
-        return _Bracket(low, high, best, step, trials + 1, done | (trials + 1 >= _TRIALS))
+        return _Bracket(low, high, best, reached, step, trials + 1, done | (trials + 1 >= _TRIALS))
 
     far = _End(*jnp.full(3, jnp.inf, model.dtype))
     here = Sample(point.x, point.objective, point.rows)
     nowhere = ~((length > 0) & (length < jnp.inf))
     bracket = _Bracket(
-        start, far, here, jnp.minimum(first, longest), jnp.zeros((), jnp.int32), nowhere
+        start, far, here, start.step, jnp.minimum(first, longest), jnp.zeros((), jnp.int32), nowhere
     )
     bracket = while_loop(lambda bracket: ~bracket.done, narrow, bracket)
     moved = largest(jnp.abs(bracket.best.x - point.x) / function.lengths)
-    step, fall = jnp.where(moved > 0, moved / length, 0), start.value - function.value(bracket.best)
+    step, fall = (
+        jnp.where(moved > 0, jnp.minimum(moved / length, bracket.reached), 0),
+        start.value - function.value(bracket.best),
+    )
     # Against a wall or a kink there is always a crumb to gain, with the slope as steep as ever.
     steep = bracket.low.slope < flatness * start.slope
     crumb = (step < _CRUMB) & (fall <= jnp.maximum(function.negligible(start.value), noise))

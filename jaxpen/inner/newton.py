@@ -35,6 +35,8 @@ _TIMID = 0.1
 # than this share of it. That means a nearly singular matrix, which damping mends.
 _LONG, _WILD = 1e-3, 0.02
 _LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e4
+# The rows' curvature is sampled within this many variable sizes.
+_PROBE = 0.1
 
 
 class _Memory(NamedTuple):
@@ -48,6 +50,7 @@ class _Memory(NamedTuple):
 
 class _Direction(NamedTuple):
     move: Vector
+    bend: Vector
     shift: Scalar
     saddle: Bool[Array, ""]
     """Whether `move` was pushed off a saddle."""
@@ -104,8 +107,8 @@ class Newton(AbstractMinimiser):
         secant = memory.secant and memory.secant.moved_to(point, expected, function.lengths)
         slopes, memory = slopes._replace(stiffness=stiff), memory._replace(secant=secant)
 
-        move, shift, saddle, convex = self._direction(function, at, slopes, gradient, memory)
-        found = line_search(function, point, gradient, move, self.flatness)
+        move, bend, shift, saddle, convex = self._direction(function, at, slopes, gradient, memory)
+        found = line_search(function, point, gradient, move, self.flatness, bend=bend)
         leap = saddle & (found.step < _TIMID)
         sample = when(leap, lambda: _leap(function, point.x + move, found), found.sample)
         damping, retry = _damping(function, move, found, memory.damping)
@@ -119,7 +122,7 @@ class Newton(AbstractMinimiser):
         expected = jnp.where(function.model.is_ineq, jnp.maximum(expected, 0), expected)
         memory = _Memory(secant, expected, shift, damping, memory.escapes + leap.astype(jnp.int32))
         y = reached / (slopes.weight + slopes.bend * dot(point.gradient, move))
-        return Progress(sample, memory, ended, found.evaluations, y, saddle, convex)
+        return Progress(sample, memory, ended, found.evaluations + 1, y, saddle, convex)
 
     def _direction(
         self,
@@ -151,27 +154,48 @@ class Newton(AbstractMinimiser):
             metric, memory.damping, memory.shift, at.stationary, jnp.isfinite(jnp.sum(gradient))
         )
 
-        def pushed(factor: Factor, shift: Scalar) -> tuple[Vector, Array]:
+        def pushed(factor: Factor, shift: Scalar) -> tuple[Vector, Vector, Array]:
             saddle = may_escape & (shift > flat + memory.damping)
             push = saddle_push(saddle, shift * metric * function.lengths)
             push = jnp.where(function.blocked(point.x, push), -push, push)
-            return factor.solve(push - gradient), saddle
+            move = factor.solve(push - gradient)
+            return move, -factor.solve(_curving(function, point, slopes, move)), saddle
 
         def solve(carry: tuple) -> tuple[Bool[Array, " n"], _Direction, Array]:
-            held, like = carry[0], (gradient, may_escape)
-            (move, saddle), shift = with_shift(matrix, pinned(held, extra), search, pushed, like)
+            held, like = carry[0], (gradient, gradient, may_escape)
+            (move, bend, saddle), shift = with_shift(
+                matrix, pinned(held, extra), search, pushed, like
+            )
             move = jnp.where(held, 0, move)
             # A direction that a bound blocks is no Newton direction: hold it, and solve again.
             blocked = function.blocked(point.x, move) & ~held
             convex = may_escape & (shift + memory.damping <= flat)
-            direction = _Direction(jnp.where(blocked, 0, move), shift, saddle, convex)
+            direction = _Direction(
+                *jnp.where((blocked | held)[None], 0, jnp.stack([move, bend])),
+                shift,
+                saddle,
+                convex,
+            )
             return held | blocked, direction, jnp.any(blocked)
 
         # A bound that barely presses may hide a saddle.
         pressing = jnp.where(may_escape & (jnp.abs(gradient) < slight), 0, -gradient)
-        blank = _Direction(gradient, memory.shift, may_escape, may_escape)
+        blank = _Direction(gradient, gradient, memory.shift, may_escape, may_escape)
         start = function.blocked(point.x, pressing), blank, jnp.array(True)
         return while_loop(lambda carry: carry[2], solve, start)[1]
+
+
+def _curving(function: StageFunction, point: Point, slopes: Slopes, move: Vector) -> Vector:
+    """The force with which the penalty would answer the rows' curvature over `move`.
+
+    A straight search soon climbs the side of a stiff, curved valley. One that bends under
+    this force stays on its floor.
+    """
+    share = jnp.minimum(_PROBE / largest(jnp.abs(move) / function.lengths), 1)
+    x = function.model.clip(point.x + share * move)
+    excess = function.model.rows(x) - point.rows - point.jacobian.times(x - point.x)
+    pull = slopes.stiffness * excess / share**2
+    return point.jacobian.transpose_times(jnp.where(jnp.isfinite(pull), pull, 0))
 
 
 def _leap(function: StageFunction, x: Vector, found: Found) -> Sample:

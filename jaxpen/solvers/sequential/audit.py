@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from ...inner.base import Sample, StageFunction
-from ...linalg.vectors import Rows, Scalar, Vector, dot, irregular, largest, positive_or
+from ...linalg.vectors import Rows, Scalar, Vector, dot, largest, positive_or
 from ...native.loops import select, while_loop
 from .tangent import Active, Tangent
 
@@ -22,8 +22,10 @@ _LONGEST, _RATIO, _LENGTHS = 0.3, 4, 11
 _VISITS = 3
 # The share of a move by which an active row may still be off.
 _DRIFT = 1e-3
-# The directions, by number. From the last on come the axes, both ways.
-_CONCAVE, _CONCAVE_BACK, _INWARD, _INWARD_UNEVENLY, _DOWNHILL, _AXES = range(6)
+# Where the directions of each kind begin: two concave, two inward, one downhill, and the axes.
+_INWARD, _DOWNHILL, _AXES = 2, 4, 5
+# A method without derivatives stops short of its constraints. The poll leaves this share of that.
+_SHORT = 0.01
 
 
 class Finding(NamedTuple):
@@ -46,14 +48,26 @@ class _Poll(NamedTuple):
     project: Callable[[Vector], Vector]
     negligible: Scalar | None
 
+    @property
+    def target(self) -> Sample:
+        """Where the held variables and rows are to be."""
+        model, point = self.tangent[:2]
+        if self.negligible is None:
+            return Sample(point.x, point.objective, point.rows)
+        lower, upper = self.held.bounds
+        x = jnp.where(lower, model.lower, jnp.where(upper, model.upper, point.x))
+        short = model.is_ineq & (point.rows > 0)
+        return Sample(x, point.objective, jnp.where(short, _SHORT * point.rows, point.rows))
+
     def fall(self, sample: Sample, length: Scalar) -> Scalar:
         """How much lower the sample is than the point, beyond any doubt."""
         model, point, lengths, sizes, _ = self.tangent
-        drift = jnp.where(self.held.rows, jnp.abs(sample.rows - point.rows), 0)
-        allowed = model.violation(point.rows) + model.eps * sizes
+        drift = jnp.where(self.held.rows, jnp.abs(sample.rows - self.target.rows), 0)
+        allowed = model.violation(point.rows) + 10 * model.eps * sizes
         kept = jnp.where(self.held.rows, drift <= _DRIFT * length * sizes, True)
-        strict = ~self.held.rows | (self.negligible is not None)
-        kept &= ~strict | (model.violation(sample.rows) <= allowed + 10 * model.eps * sizes)
+        kept &= self.held.rows | (model.violation(sample.rows) <= allowed)
+        if self.negligible is not None:  # No later step will mend the rows.
+            kept &= model.violation(sample.rows) <= jnp.maximum(allowed, model.eps**0.75 * sizes)
         terms = jnp.abs(point.objective) + dot(jnp.abs(point.gradient), lengths)
         doubt = 2 * dot(jnp.abs(self.y), drift) + 100 * model.eps * terms
         if self.negligible is None:  # The tolerance lets a slope remain.
@@ -67,7 +81,7 @@ class _Poll(NamedTuple):
     def drawn_back(self, sample: Sample, last: Array) -> Vector:
         """A point at which the held rows are as they were; the `last` errs on the inside."""
         model, point = self.tangent[:2]
-        error = jnp.where(self.held.rows, point.rows - sample.rows, 0)
+        error = jnp.where(self.held.rows, self.target.rows - sample.rows, 0)
         error += jnp.where(last & model.is_ineq, jnp.abs(error), 0)
         force = point.jacobian.transpose_times(self.tangent.weights(self.held)[0] * error)
         return sample.x + self.project(force)
@@ -81,7 +95,7 @@ class _Poll(NamedTuple):
             count, x, best = carry
             length = _LONGEST / _RATIO ** (count // _VISITS).astype(model.dtype)
             x = jnp.where(count % _VISITS == 0, point.x + length / size * direction, x)
-            sample = self.function.sample(model.clip(jnp.where(pinned, point.x, x)))
+            sample = self.function.sample(model.clip(jnp.where(pinned, self.target.x, x)))
             found = Finding(sample, self.fall(sample, length), off_saddle, best.evaluations)
             best = select(found.fall > best.fall, found, best)
             x = self.drawn_back(sample, count % _VISITS == _VISITS - 2)
@@ -101,7 +115,7 @@ def audit(
     convex: Array | bool | None,
     negligible: Scalar | None,
 ) -> Finding:
-    """The lowest point of the poll.
+    """The lowest point along the first direction that has one.
 
     `convex` says whether curvature has been checked already, and is None if the model has no
     derivatives. If stationarity has not, a fall counts when it is more than `negligible`.
@@ -113,23 +127,19 @@ def audit(
     if convex is not None:
         concave = tangent.curving_down(project, y, function.scale, ~jnp.asarray(convex))
     inward = tangent.inward(held)
-
-    def force(number: Array) -> Vector:
-        axis = (jnp.arange(model.n) == (number - _AXES) // 2) / lengths
-        forces = [inward, inward * irregular(inward, 0) ** 4, -point.gradient]
-        cases = [number == k for k in (_INWARD, _INWARD_UNEVENLY, _DOWNHILL)]
-        return jnp.select(cases, forces, jnp.where(number % 2 == 0, axis, -axis))
+    directions = [concave, -concave, *inward]
 
     def poll_next(carry: tuple) -> tuple:
         number, best = carry
-        bent = number <= _CONCAVE_BACK
-        direction = jnp.where(number == _CONCAVE, concave, -concave)
-        direction = jnp.where(bent, direction, project(force(number)))
-        return number + 1, poll.along(direction, best, bent)
+        direction = 0 * point.x
+        if negligible is not None:
+            axis = (jnp.arange(model.n) == (number - _AXES) // 2) / lengths
+            axis = jnp.where(number % 2 == 0, axis, -axis)
+            direction = project(jnp.where(number == _DOWNHILL, -point.gradient, axis))
+        direction = jnp.select([number == k for k in range(_DOWNHILL)], directions, direction)
+        return number + 1, poll.along(direction, best, (number < _INWARD) & jnp.any(held.rows))
 
     count = _DOWNHILL if negligible is None else _AXES + 2 * model.n
-    first = jnp.where(
-        jnp.any(concave != 0), _CONCAVE, jnp.where(jnp.any(inward != 0), _INWARD, _DOWNHILL)
-    )
+    first = jnp.where(jnp.any(concave != 0), 0, jnp.where(jnp.any(inward != 0), _INWARD, _DOWNHILL))
     start = first.astype(jnp.int32), Finding.nothing(Sample(point.x, point.objective, point.rows))
     return while_loop(lambda c: (c[0] < count) & ~(c[1].fall > 0), poll_next, start)[1]

@@ -18,11 +18,11 @@ from ...results.optimality import KKT, Units
 from ...results.status import RUNNING, Status
 from ..base import Report, Start, inside_bounds, step_off, verdict
 from . import estimates
-from .audit import Finding, audit
+from .appeals import Appeals, look_lower
+from .audit import Finding
 from .scaling import outgrew, rescale
 from .stages import AbstractStages, Outcome, Scales
 from .state import Flag, Local, State
-from .tangent import Tangent
 
 # A function may have no derivative on a bound, so the start moves this share of its size inside.
 _PUSH = 1e-3
@@ -30,10 +30,9 @@ _PUSH = 1e-3
 _MOST_IDLE = 20
 # Once the penalty rests, each stage is minimised this much more finely than the last.
 _REFINEMENT = 1e-2
-# How often the audit may find a lower point. Without derivatives its polls finish the solve.
-_MOST_APPEALS, _MOST_POLLS = 10, 500
-# For those, a fall of less than this share of the tolerance is none.
-_POLL_SHARE = 1e-2
+# Penalties lose their digits long before `has_diverged` holds. A solve that fails after a fall of
+# this many times the objective's scale is taken to be unbounded.
+_RUNAWAY = 1e8
 
 
 class AbstractSequential(AbstractStages):
@@ -62,9 +61,8 @@ class AbstractSequential(AbstractStages):
             start=x,
             began=jnp.array(False),
             spent=report.stages,
-            appeals=report.stages,
-            polled=jnp.array(False),
-            reopened=jnp.array(False),
+            appeals=Appeals.none(Sample(x, one, ones)),
+            runaway=jnp.array(False),
         )
 
     def step(self, model: Model, state: State, tol: Scalar) -> State:
@@ -79,12 +77,13 @@ class AbstractSequential(AbstractStages):
         idle = _count_idle(model, state, scales)
         first_objective = jnp.where(first, local.point.objective, state.first_objective)
         status = self._status(model, state, local, progress, kkt, idle, first_objective, tol)
-        finding = when(
-            status == int(Status.success),
-            lambda: self._audit(function, local, duals, progress, tol),
-            Finding.nothing(local.sample),
+        finding = self._audit(function, local, duals, progress, status, tol)
+        appeals = state.appeals._replace(haven=_haven(model, state, local))
+        appeals, status, progress = appeals.heard(
+            finding, status, progress, self.uses_derivatives()
         )
-        lower, status, progress = self._appeal(state, finding, status, progress)
+        if self.inner.is_second_order():
+            appeals, progress = appeals.timed(self.accuracy(stage), state.ended, progress)
         retry, nearby = step_off(model, state.start, local.point, local.finite, report)
 
         ended = progress.ended | self.interrupts(model, stage, progress.sample.rows * scales.rows)
@@ -116,47 +115,23 @@ class AbstractSequential(AbstractStages):
             start=state.start,
             began=state.closing,
             spent=jnp.where(retry, 0, progress.evaluations),
-            appeals=state.appeals + lower.astype(jnp.int32),
-            polled=lower,
-            reopened=lower & finding.off_saddle & self.uses_derivatives(),
+            appeals=appeals,
+            runaway=state.runaway | _has_run_away(model, local, first_objective),
         )
-
-    def _audit(
-        self, function: StageFunction, local: Local, duals: Duals, progress: Progress, tol: Scalar
-    ) -> Finding:
-        model, point, units = function.model, local.point, local.units
-        lengths = units.lengths(point.x)
-        if self.uses_derivatives():
-            tangent = Tangent.at(model, point, lengths)
-            return audit(function, tangent, duals.rows, progress.convex, None)
-        exact = estimates.exact_slopes(model, point)
-        negligible = (
-            _POLL_SHARE * tol * (jnp.abs(point.objective) + jnp.minimum(units.objective, 1))
-        )
-        tangent = Tangent.at(model, exact or point, lengths)
-        return audit(function, tangent, duals.rows, None if exact is None else False, negligible)
-
-    def _appeal(
-        self, state: State, finding: Finding, status: Array, progress: Progress
-    ) -> tuple[Flag, Int[Array, ""], Progress]:
-        """Whether the audit found a lower point; and the status and progress that go on from it."""
-        lower = finding.fall > 0
-        spent = state.appeals >= (_MOST_APPEALS if self.uses_derivatives() else _MOST_POLLS)
-        status = jnp.where(lower, jnp.where(spent, int(Status.stalled), RUNNING), status)
-        sample = select(lower, finding.sample, progress.sample)
-        return lower, status, progress._replace(sample=sample, ended=progress.ended | lower)
 
     def concluded(self, model: Model, state: State) -> Report:
+        report = state.report
+        failed = (report.status == int(Status.max_steps)) | (report.status == int(Status.stalled))
+        status = jnp.where(failed & state.runaway, int(Status.unbounded), report.status)
+        report = report._replace(status=status)
         if self.uses_derivatives() or not model.form.kinks:
-            return state.report
+            return report
         # These solvers end on kinks without knowing it, and the derivative must know.
         x, zeros = state.report.x, jnp.zeros(model.form.kinks, model.dtype)
         sharp = model.rounded(Rounding.plain(zeros))
         sizes, distances = sharp.switch_sizes(x, state.units.lengths(x)), jnp.abs(sharp.switches(x))
         widths = jnp.maximum(distances, model.eps**0.5 * sizes)
-        return state.report._replace(
-            widths=jnp.where(distances < model.eps**0.33 * sizes, widths, 0)
-        )
+        return report._replace(widths=jnp.where(distances < model.eps**0.33 * sizes, widths, 0))
 
     def _evaluate(self, model: Model, state: State, tol: Scalar) -> Local:
         """The derivatives and a rough test, with the multipliers of the last iteration's stage."""
@@ -193,7 +168,7 @@ class AbstractSequential(AbstractStages):
     def _stage(self, model: Model, state: State, local: Local, tol: Scalar) -> tuple[Any, Scales]:
         """The stage of this iteration: the next one, if the last has ended."""
         stage, scales = when(
-            state.ended & (state.reopened | ~state.polled),
+            state.ended & (state.appeals.reopened | ~state.appeals.moved),
             lambda: self._advance(model, state, local, tol),
             (state.stage, state.scales),
         )
@@ -216,8 +191,8 @@ class AbstractSequential(AbstractStages):
             point.objective / scale, rows, local.y / conversion, scale, conversion, accurate, tol
         )
         stage = select(
-            state.first | state.reopened,
-            self.first_stage(model, outcome, state.warm | state.reopened),
+            state.first | state.appeals.reopened,
+            self.first_stage(model, outcome, state.warm | state.appeals.reopened),
             self.next_stage(model, state.stage, outcome),
         )
         return self.refit(model, stage, rows), scales
@@ -251,6 +226,22 @@ class AbstractSequential(AbstractStages):
             state.report.duals.rows,
         )
 
+    def _audit(
+        self,
+        function: StageFunction,
+        local: Local,
+        duals: Duals,
+        progress: Progress,
+        status: Int[Array, ""],
+        tol: Scalar,
+    ) -> Finding:
+        convex = progress.convex if self.uses_derivatives() else None
+        return when(
+            status == int(Status.success),
+            lambda: look_lower(function, local.point, duals.rows, local.units, convex, tol),
+            Finding.nothing(local.sample),
+        )
+
     def _status(
         self,
         model: Model,
@@ -274,8 +265,8 @@ class AbstractSequential(AbstractStages):
         stop = self.stops(model, state.stage, state.opening, local.sample, state.scales)
         return verdict(
             (~local.finite, Status.nonfinite),
-            (solved, Status.success),
             (diverged & (violation < optimality.NEAR), Status.unbounded),
+            (solved, Status.success),
             (state.closing & (local.kkt.feasibility > tol) & infeasible, Status.infeasible),
             (state.closing & stop, Status.stopped),
             (state.closing & ((accuracy < 10 * model.eps) | (idle > _MOST_IDLE)), Status.stalled),
@@ -289,6 +280,20 @@ def _position(state: State, local: Local, tol: Scalar) -> Position:
     return Position(local.point, local.hessian, state.ended, stiffness, stationary)
 
 
+def _haven(model: Model, state: State, local: Local) -> Sample:
+    feasible = largest(model.violation(local.point.rows)) == 0
+    return select(feasible & local.finite, local.sample, state.appeals.haven)
+
+
+def _has_run_away(model: Model, local: Local, first_objective: Scalar) -> Flag:
+    point, units = local.point, local.units
+    sizes = optimality.row_sizes(point, units.lengths(point.x))
+    near = largest(model.violation(point.rows) / sizes) < optimality.NEAR
+    return near & (first_objective - point.objective > _RUNAWAY * units.objective)
+
+
 def _count_idle(model: Model, state: State, scales: Scales) -> Int[Array, ""]:
     moved = largest(jnp.abs(state.sample.x - state.opening.x) / scales.lengths) > 10 * model.eps
-    return jnp.where(state.ended & ~state.polled, jnp.where(moved, 0, state.idle + 1), state.idle)
+    return jnp.where(
+        state.ended & ~state.appeals.moved, jnp.where(moved, 0, state.idle + 1), state.idle
+    )

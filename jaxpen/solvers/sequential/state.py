@@ -10,6 +10,7 @@ from ...linalg.vectors import Rows, Scalar, Vector
 from ...modelling.model import Point
 from ...results.optimality import KKT, Units
 from ..base import Report
+from .appeals import Appeals
 from .stages import Scales
 
 Flag = Bool[Array, ""]
@@ -38,12 +39,9 @@ class State(NamedTuple):
     """Whether `sample` is the first point of a later stage. The report lags it by a step."""
     spent: Int[Array, ""]
     """The evaluations that finding `sample` took."""
-    appeals: Int[Array, ""]
-    """How many times the audit has found a lower point."""
-    polled: Flag
-    """Whether `sample` is such a point, for the same stage."""
-    reopened: Flag
-    """Whether it is one off a saddle, for a stage that is soft enough to follow a curve."""
+    appeals: Appeals
+    runaway: Flag
+    """Whether the objective has fallen so far that a failure would mean it is unbounded."""
 
     @property
     def first(self) -> Flag:

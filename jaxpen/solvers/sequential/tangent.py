@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from ...linalg import condense, precision_of
 from ...linalg.matrices import AbstractStoredMatrix
 from ...linalg.vectors import Rows, Scalar, Vector, dot, irregular, largest, positive_or
 from ...modelling.model import Model, Point
-from ...native.loops import select, while_loop
+from ...native.loops import select, when, while_loop
 from ...results.optimality import row_sizes
 
 # A constraint is weak if it pushes with less than this share of the objective's pull.
@@ -49,6 +49,13 @@ class Tangent(NamedTuple):
         rows = ~model.is_ineq | (point.rows <= near * sizes)
         bounds = model.gaps(point.x) <= near * lengths[None]
         return cls(model, point, lengths, sizes, Active(rows, bounds))
+
+    def objective_size(self, usual: Scalar) -> Scalar:
+        """Its value and its `usual` change, or less where constraints hem in a weak pull."""
+        model, point, lengths, _, touching = self
+        hemmed = jnp.any(touching.rows & model.is_ineq) | jnp.any(touching.bounds)
+        pull = jnp.clip(largest(jnp.abs(point.gradient) * lengths), _WEAK * usual, usual)
+        return jnp.abs(point.objective) + jnp.where(hemmed, pull, usual)
 
     def weights(self, held: Active) -> tuple[Rows, Vector]:
         """Springs on the rows and on the variables. A free variable's is 1."""
@@ -95,11 +102,19 @@ class Tangent(NamedTuple):
             return start[:2]
         return while_loop(lambda carry: carry[3], revise, start)[:2]
 
-    def inward(self, held: Active) -> Vector:
-        """A force away from the constraints that touch the point but do not hold it."""
-        rows = jnp.where(self.touching.rows & ~held.rows, 1 / self.sizes, 0)
-        sides = jnp.sum(self.model.inward * (self.touching.bounds & ~held.bounds), 0)
-        return self.point.jacobian.transpose_times(rows) + sides / self.lengths
+    def inward(self, held: Active) -> Float[Array, "2 n"]:
+        """Moves away from the constraints that touch but do not hold: even, and uneven."""
+        model, (of_rows, of_variables) = self.model, self.weights(self.touching)
+        rows = jnp.where(self.touching.rows & ~held.rows, self.sizes, 0)
+        sides = jnp.sum(model.inward * (self.touching.bounds & ~held.bounds), 0) * self.lengths
+
+        def moves() -> Array:
+            solve, pull = self.projection(self.touching), self.point.jacobian.transpose_times
+            shares = [(1, 1), (irregular(rows, 0) ** 4, irregular(sides, 0) ** 4)]
+            forces = [pull(of_rows * rows * a) + of_variables * sides * b for a, b in shares]
+            return jnp.stack(list(map(solve, forces)))
+
+        return when(jnp.any(rows != 0) | jnp.any(sides != 0), moves, 0 * jnp.stack([sides] * 2))
 
     def curving_down(
         self, project: Callable[[Vector], Vector], y: Rows, scale: Scalar, wanted: Array
