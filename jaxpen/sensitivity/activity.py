@@ -62,7 +62,7 @@ def _survival(local: Linearised, duals: Duals) -> Array:
     model, point, (y, z) = local.model, local.point, duals
     soft = model.is_ineq & (y > 0)
     slack = jnp.where(soft, jnp.maximum(point.rows, 0), 0)
-    gaps = jnp.maximum(model.gaps(point.x), model.eps * local.lengths)
+    gaps = jnp.maximum(model.gaps(point.x), model.eps * local.lengths[None])
     stiffness = jnp.where(model.bounded, z / gaps, 0)
     compliance = jnp.where(soft, slack / y, 0)
     solve = solver_for(local, model.fixed, soft | ~model.is_ineq, jnp.sum(stiffness, 0), compliance)
@@ -96,5 +96,6 @@ def any_weak(local: Linearised, duals: Duals) -> Bool[Array, ""]:
     """Whether some constraint has next to no slack and next to no multiplier."""
     slack, of_forces, _ = _measure(local, duals)
     survival, tiny = _survival(local, duals), local.model.eps**0.4
-    undecided = (jnp.abs(survival - 0.5) < _DECIDED - 0.5) & (slack < _CLEAR) & (of_forces > 0)
+    # Where every term vanishes, as for `x**2` with `x >= 0`, no scale shows the slack to be small.
+    undecided = (jnp.abs(survival - 0.5) < _DECIDED - 0.5) & (of_forces > 0)
     return jnp.any(undecided | (jnp.maximum(slack, of_forces) < tiny))
