@@ -1,73 +1,165 @@
-"""SciPy-style functions of a vector: traced if JAX can, and otherwise called on the host."""
+"""One of the user's functions, with the best derivatives that it has.
 
+Values always come from real calls. Derivatives come from the user, else from a trace for as
+long as it agrees with those calls, else from differences.
+"""
+
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from ..modelling.host import on_host
-from ..modelling.problem import Function
+from .differences import Differences, Steps, complex_steps
+from .effects import snapshot
+from .traces import Trace
 
-Numeric = Callable[[np.ndarray], np.ndarray]
-_EPS = float(np.finfo(float).eps)
-
-
-def _dense(value: Any) -> np.ndarray:
-    return np.asarray(value.toarray() if hasattr(value, "toarray") else value, float)
-
-
-def differenced(function: Numeric, bounds: np.ndarray, relative_step: float) -> Numeric:
-    """The derivative, on a new last axis, by second-order differences inside the bounds."""
-
-    def column(x: np.ndarray, j: int) -> np.ndarray:
-        below, above = x[j] - bounds[0, j], bounds[1, j] - x[j]
-        step = min(relative_step * max(abs(x[j]), 1), max(below, above) / 2)
-
-        def at(count: float) -> np.ndarray:
-            return function(np.clip(x + count * step * (np.arange(len(x)) == j), *bounds))
-
-        if step == 0:
-            return np.zeros_like(function(x))
-        if min(below, above) >= step:
-            return (at(1) - at(-1)) / (2 * step)
-        side = 1 if above > below else -1
-        return side * (4 * at(side) - at(2 * side) - 3 * at(0)) / (2 * step)
-
-    return lambda x: np.stack([column(x, j) for j in range(len(x))], -1)
+_SCHEMES = ("2-point", "3-point", "cs")
+# A trace agrees with a call if they differ by less than this share of the function's terms.
+_AGREEMENT = 1e-9
+# It is first compared at the start, and this share of each variable's size away.
+_PROBE = 1e-4
 
 
-def as_vector_function(
-    function: Callable, jac: Any, hess: Any, x0: np.ndarray, bounds: np.ndarray
-) -> tuple[Function, int, bool]:
-    """A function of `(x, args)` with a vector result, its length, and whether it is on the host."""
+class OutOfCalls(Exception):
+    """The objective has been called as often as the user allows."""
 
-    def traced(x: jax.Array, args: None) -> jax.Array:
-        return jnp.ravel(jnp.asarray(function(x), x.dtype))
 
-    try:
-        shape = jax.eval_shape(jax.hessian(traced), x0, None).shape
-        return traced, shape[0], False
-    except Exception:  # NumPy code fails on tracers in many ways; a real fault recurs below.
-        pass
+@dataclasses.dataclass(frozen=True)
+class Given:
+    """A function of `(x, *args)` as SciPy takes it."""
 
-    def values(x: np.ndarray) -> np.ndarray:
-        return np.ravel(_dense(function(x)))
+    name: str
+    function: Callable
+    args: tuple = ()
+    jac: Any = None
+    """A function, the name of a scheme, or True if `function` returns its gradient too."""
+    hess: Callable | str | None = None
+    """A function of `(x, weights)`, or the name of a scheme for differences of `jac`."""
+    steps: Steps = Steps()
+    most_calls: float = np.inf
 
-    m, n = values(x0.copy()).size, x0.size
-    first = (
-        (lambda x: _dense(jac(x)).reshape(m, n))
-        if callable(jac)
-        else differenced(values, bounds, _EPS ** (1 / 3))
-    )
-    second = (
-        (lambda x: _dense(hess(x)))
-        if callable(hess)
-        else differenced(first, bounds, _EPS ** (1 / 4))
-    )
 
-    def hosted(numeric: Numeric, shape: tuple, jacobian: Function | None) -> Function:
-        return on_host(lambda x, args: numeric(x), shape, jacobian=jacobian)
+def dense(value: Any) -> np.ndarray:
+    """An array, a sparse matrix or a linear operator, as a new array."""
+    if hasattr(value, "matvec"):
+        value = value @ np.eye(value.shape[1])
+    return np.array(value.toarray() if hasattr(value, "toarray") else value, float)
 
-    return hosted(values, (m,), hosted(first, (m, n), hosted(second, (m, n, n), None))), m, True
+
+class HostFunction:
+    """A vector function on NumPy arrays."""
+
+    def __init__(self, given: Given, start: np.ndarray, box: np.ndarray, trace: bool):
+        self.has_jac = callable(given.jac) or given.jac is True
+        if not self.has_jac and given.jac not in (None, False, *_SCHEMES):
+            raise ValueError(
+                f"The `jac` of {given.name} must be a function or one of {_SCHEMES}, "
+                f"not {given.jac!r}."
+            )
+        self.given, self.calls, self.jac_calls, self.hess_calls = given, 0, 0, 0
+        self.differences = Differences(self._call, box, start, given.steps)
+        self.differences.central = given.jac == "3-point"
+        self.trace: Trace | None = None
+        self._key, self._values, self._gradient = b"", np.zeros(0), None
+        trace = trace and not self.has_jac and given.most_calls > 3
+        before = snapshot(given.function, given.args) if trace else None
+        self.first = self.values(start)
+        self.size = len(self.first)
+        if before is not None and before == snapshot(given.function, given.args):
+            self._try_tracing(start, box)
+
+    @property
+    def is_differenced(self) -> bool:
+        return not (self.has_jac or self.trace or self.given.jac == "cs")
+
+    def _raw(self, x: Any) -> Any:
+        if self.calls >= max(self.given.most_calls, 1):
+            raise OutOfCalls
+        self.calls += 1
+        return self.given.function(x, *self.given.args)
+
+    def _call(self, x: np.ndarray) -> np.ndarray:
+        result = self._raw(x.copy())
+        if self.given.jac is True:
+            result, self._gradient = result
+        if result is None:
+            raise TypeError(f"{self.given.name} returned None. Is a `return` missing?")
+        if getattr(result, "dtype", None) == np.float32:
+            self.differences.eps = float(np.finfo(np.float32).eps)
+        return dense(result).ravel()
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        if x.tobytes() != self._key:
+            self._values, self._key = self._call(x), x.tobytes()
+        return self._values
+
+    def _try_tracing(self, start: np.ndarray, box: np.ndarray) -> None:
+        try:
+            self.trace = Trace(self._raw, start)
+            self.trace.derivatives(start, np.zeros(self.size))
+        except Exception:  # NumPy code fails on tracers in many ways; real calls showed no fault.
+            self.trace = None
+            return
+        move = _PROBE * np.maximum(np.abs(start), 1) * np.sqrt(np.arange(len(start)) + 2)
+        for x in (start, np.clip(start + np.where(start + move < box[1], move, -move), *box)):
+            self._traced(x, np.zeros(self.size))
+
+    def _traced(self, x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        if self.trace is None:
+            return None
+        real = self.values(x)
+        values, jacobian, hessian = self.trace.derivatives(x, weights)
+        with np.errstate(all="ignore"):
+            terms = np.abs(real) + np.nan_to_num(np.abs(jacobian), posinf=0) @ (1 + np.abs(x))
+            if np.any(np.isfinite(real) & ~(np.abs(values - real) <= _AGREEMENT * terms)):
+                self.trace = None
+                return None
+        return jacobian, hessian
+
+    def _jacobian(self, x: np.ndarray) -> np.ndarray:
+        if self.given.jac is True:
+            self.values(x)
+            result = dense(self._gradient)
+        elif callable(self.given.jac):
+            result = dense(self.given.jac(x.copy(), *self.given.args))
+        elif self.given.jac == "cs":
+            result = complex_steps(self._raw, x)
+        else:
+            result = self.differences.jacobian(x, self.values(x))
+        if result.size != self.size * len(x):
+            raise ValueError(
+                f"The `jac` of {self.given.name} returned shape {result.shape}, for {self.size} "
+                f"value(s) and {len(x)} variables."
+            )
+        self.jac_calls += 1
+        return result.reshape(self.size, len(x))
+
+    def derivatives(
+        self, x: np.ndarray, weights: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """The Jacobian, and the Hessian of `weights @ values` if it is to be had."""
+        if traced := self._traced(x, weights):
+            self.jac_calls += 1
+        jacobian, hessian = traced or (self._jacobian(x), None)
+        if callable(self.given.hess):
+            hessian = dense(self.given.hess(x.copy(), weights.copy()))
+            if hessian.size != len(x) ** 2:
+                raise ValueError(
+                    f"The `hess` of {self.given.name} returned shape {hessian.shape}, for "
+                    f"{len(x)} variables."
+                )
+        elif hessian is None and self.given.hess is not None:
+            hessian = self.differenced_hessian(x, weights, jacobian)
+        self.hess_calls += hessian is not None
+        return jacobian, None if hessian is None else hessian.reshape(len(x), len(x))
+
+    def differenced_hessians(self, x: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
+        if self.is_differenced:
+            return self.differences.hessians(x, self.values(x))
+        return self.differences.of(self._jacobian, x, jacobian)
+
+    def differenced_hessian(
+        self, x: np.ndarray, weights: np.ndarray, jacobian: np.ndarray
+    ) -> np.ndarray:
+        return np.tensordot(weights, self.differenced_hessians(x, jacobian), 1)

@@ -1,7 +1,6 @@
 """`scipy.optimize.minimize`, on jaxpen's solvers."""
 
-import inspect
-import warnings
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -9,21 +8,24 @@ import jax
 import numpy as np
 
 from ..engine.entry import solve
-from ..modelling.problem import Problem
-from ..results.solution import Solution
-from ..results.status import Status
-from ..solvers.presets import resolve
+from ..modelling.tracing import form_of
+from ..results.points import flat_point, restore_point
+from ..results.solution import Solution, Stats
+from ..results.status import RUNNING, Status
+from ..solvers import PrimalDual
+from ..solvers.base import Report
+from .calling import CallingRun
 from .constraints import read_bounds, read_constraints
-from .functions import as_vector_function
+from .functions import Given, OutOfCalls, dense
+from .newton import NewtonRun
+from .options import Settings, read_callback, read_options
+from .problem import HostProblem
+from .sizes import form_of_size
 
-# What stands in for each of SciPy's own methods.
-_METHODS = dict.fromkeys(("nelder-mead", "powell", "cobyla", "cobyqa"), "powell") | dict.fromkeys(
-    ("cg", "bfgs", "newton-cg", "l-bfgs-b", "tnc", "slsqp", "dogleg")
-    + tuple(f"trust-{kind}" for kind in ("constr", "ncg", "exact", "krylov")),
-    "primal_dual",
-)
-# Where finite differences leave too much noise for the tolerance, this one is tried next.
-_NOISY_TOL = 1e-5
+# SciPy's status for a run that its callback ended.
+_INTERRUPTED = 99
+# A quasi-Newton method needs iterations in proportion to the variables.
+_STEPS_PER_VARIABLE = 20
 
 
 def minimize(
@@ -43,106 +45,143 @@ def minimize(
 ) -> Any:
     """Minimise with SciPy's arguments and result, in float64. Also usable as its `method=`.
 
-    Functions that JAX can trace are differentiated exactly. Others run on the host, with
-    `jac` and `hess` if given and finite differences if not; `hessp` is not used.
+    The functions are called with NumPy arrays. Their derivatives are those given; else exact,
+    if JAX can trace the function and the trace agrees with real calls; else differences, with
+    a quasi-Newton Hessian.
 
     Args:
         method: a jaxpen solver or preset. SciPy's own names select `primal_dual`, or
             `powell` for its derivative-free methods.
-        callback: called for each iteration once the solve has ended. If it raises
+        callback: called after each iteration, in any of SciPy's signatures. If it raises
             `StopIteration`, that iterate is returned, with status 99.
-        options: `maxiter`, `disp`, `solver`, and a tolerance as `tol`, `ftol` or `gtol`.
+        options: `maxiter`, `maxfev` or `maxfun`, `eps` or `finite_diff_rel_step`, `disp`,
+            `solver`, and a tolerance as `tol`, `ftol` or `gtol`. Others get a warning.
 
     Returns:
         An `OptimizeResult`, whose `status` is a `jaxpen.Status` value and whose `solution`
         is the whole `Solution`.
     """
-    from scipy.optimize import OptimizeResult, OptimizeWarning  # Slow to import.
-
-    options = (options or {}) | more_options
-    method = options.pop("solver", method)
-    solver = resolve(_METHODS.get(method.lower(), method) if isinstance(method, str) else method)
-    asked: list[Any] = [options.pop(name) for name in ("tol", "ftol", "gtol") if name in options]
-    asked += [] if tol is None else [tol]
-    max_steps, display = options.pop("maxiter", None), options.pop("disp", False)
-    if options:
-        warnings.warn(
-            f"Unknown solver options: {', '.join(options)}", OptimizeWarning, stacklevel=2
-        )
+    settings = read_options(method, tol, (options or {}) | more_options)
     args = args if isinstance(args, tuple) else (args,)
     start = np.atleast_1d(np.asarray(x0, float))
     if start.ndim != 1:
         raise ValueError("'x0' must only have one dimension.")
-    box = read_bounds(bounds, start.size)
-    inside = np.clip(start, *box)
-
-    def value(x: Any) -> Any:
-        return fun(x, *args)[0] if jac is True else fun(x, *args)
-
-    def bound_to_args(function: Any) -> Callable | None:
-        return (lambda x: function(x, *args)) if callable(function) else None
-
-    gradient = (lambda x: fun(x, *args)[1]) if jac is True else bound_to_args(jac)
+    if not start.size:
+        raise ValueError("`x0` holds no variables.")
+    box, second = read_bounds(bounds, start.size), _read_hessian(hess, hessp, args)
+    objective = Given("`fun`", fun, args, jac, second, settings.steps, settings.most_calls)
+    rows = read_constraints(constraints, start.size, settings.steps)
+    stops = None if callback is None else read_callback(callback, method)
     with jax.enable_x64(True):
-        objective, _, objective_hosted = as_vector_function(
-            value, gradient, bound_to_args(hess), inside, box
-        )
-        ineq, eq, rows_hosted = read_constraints(constraints, inside, box)
-        problem = Problem(objective, ineq, eq, *box)
-        steps = None if max_steps is None else int(max_steps)
-        # SciPy's tolerances are on changes in the value, so tiny ones are common and mean
-        # "exactly".
-        tol = max(min(asked, default=solver.default_tol(start.dtype)), 1e-12)
-        for attempt in (tol, _NOISY_TOL):
-            solution = solve(
-                problem,
-                start,
-                solver=solver,
-                tol=attempt,
-                max_steps=steps,
-                history=callback is not None,
-            )
-            noisy = (objective_hosted or rows_hosted) and solution.kkt.error < _NOISY_TOL
-            if solution.success or not noisy:
-                break
-        slope = (
-            np.array(jax.jacrev(objective)(solution.x, None)[0])
-            if solver.uses_derivatives()
-            else None
-        )
-        solution = jax.tree.map(np.array, solution)
-    result = OptimizeResult(
-        x=solution.x,
-        fun=float(solution.objective),
-        jac=slope,
-        success=bool(solution.success),
-        status=int(solution.status),
-        message=Status(int(solution.status)).message,
-        nit=int(solution.stats.iterations),
-        nfev=int(solution.stats.evaluations),
-        njev=int(solution.stats.evaluations) * solver.uses_derivatives(),
-        maxcv=float(max(np.max(-solution.ineq, initial=0), np.max(np.abs(solution.eq), initial=0))),
-        solution=solution,
-    )
-    if callback is not None:
-        _replay(callback, solution, result)
-    if display:
-        print(solution)
+        exact = settings.solver.uses_derivatives()
+        problem = HostProblem(objective, rows, np.clip(start, *box), box, exact)
+        result = _run(problem, settings, stops)
+    if settings.display:
+        print(result.solution)
     return result
 
 
-def _replay(callback: Callable, solution: Solution, result: Any) -> None:
-    assert solution.history is not None
-    wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
-    for k in range(1, result.nit + 1):
-        state = type(result)(
-            x=solution.history.x[k].copy(), fun=float(solution.history.objective[k]), nit=k
-        )
-        try:
-            callback(intermediate_result=state) if wants_result else callback(state.x)
-        except StopIteration:
-            result.update(
-                state, success=False, status=99, message="`callback` raised `StopIteration`."
-            )
-            del result["jac"], result["maxcv"]
-            return
+def _read_hessian(hess: Any, hessp: Any, args: tuple) -> Any:
+    """An update strategy, such as `BFGS()`, asks for the quasi-Newton Hessian."""
+    if callable(hess):
+        return lambda x, weights: weights[0] * dense(hess(x, *args))
+    if isinstance(hess, str) or hessp is None:
+        return hess if isinstance(hess, str) else None
+    return lambda x, weights: [hessp(x, axis, *args) for axis in weights[0] * np.eye(len(x))]
+
+
+def _run(problem: HostProblem, settings: Settings, stops: Callable | None) -> Any:
+    solver, limit = settings.solver, settings.max_steps
+    if limit is None:
+        limit = max(solver.default_max_steps(), _STEPS_PER_VARIABLE * problem.n)
+    run: Any
+    if type(solver) is PrimalDual and solver == PrimalDual():
+        run = NewtonRun(problem, settings.tol)
+    else:
+        run = CallingRun(problem, settings.tol, solver)
+    status, message, told = int(Status.max_steps), "", 0
+    try:
+        with contextlib.closing(iter(run)) as reports:
+            for report in reports:
+                if stops is not None and report.iterations > told:
+                    told = int(report.iterations)
+                    if stops(_result(problem, report)):
+                        status, message = _INTERRUPTED, "`callback` raised `StopIteration`."
+                        break
+                if report.status != RUNNING:
+                    status = int(report.status)
+                elif report.iterations >= limit and report.evaluations > 0:
+                    break
+    except OutOfCalls:
+        message = "The limit on function evaluations was reached."
+    if report.evaluations == 0:  # The first point may have been moved inside the bounds.
+        values = problem.first_values
+        report = report._replace(x=problem.start, objective=values[0], rows=values[1:])
+    gradient, unlimited = run.gradient, settings.max_steps is None and not message
+    if status in (Status.stalled, Status.max_steps) and unlimited and solver.rounds_kinks():
+        with contextlib.suppress(OutOfCalls):
+            if (rounded := _past_kinks(problem, report, settings)) is not None:
+                report, status, gradient = rounded, int(Status.success), None
+    if gradient is None and solver.uses_derivatives() and not message:
+        with contextlib.suppress(OutOfCalls):
+            gradient = problem.objective.derivatives(np.array(report.x), np.zeros(1))[0][0]
+    result = _result(problem, report)
+    result.update(
+        jac=gradient,
+        success=status == Status.success,
+        status=status,
+        message=message or Status(status).message,
+        solution=_solution(problem, report, Status.stopped if status == _INTERRUPTED else status),
+    )
+    return result
+
+
+def _past_kinks(problem: HostProblem, report: Report, settings: Settings) -> Report | None:
+    """The minimum of a traced problem with kinks. Rounding them takes a compilation of its own."""
+    traced = problem.traced()
+    if traced is None or not (form := form_of(traced, problem.start, None)).kinks:
+        return None
+    found = solve(traced, problem.start, solver=settings.solver, tol=settings.tol)
+    found = jax.tree.map(np.array, found)
+    problem.derivatives(found.x, np.zeros(1 + len(report.rows)))  # Drops a trace that disagrees.
+    if not found.success or problem.traced() is None:
+        return None
+    values: Any = problem.values(found.x)
+    return report._replace(
+        x=found.x,
+        objective=values[0],
+        rows=values[1:],
+        duals=flat_point(form, found)[1],
+        kkt=found.kkt,
+        iterations=report.iterations + found.stats.iterations,
+    )
+
+
+def _result(problem: HostProblem, report: Report) -> Any:
+    from scipy.optimize import OptimizeResult  # Slow to import.
+
+    ineq, eq = np.split(report.rows, [problem.shape[1]])
+    violation = float(np.max(np.r_[0, -ineq, np.abs(eq)]))
+    return OptimizeResult(
+        x=np.array(report.x),
+        fun=float(report.objective),
+        nit=int(report.iterations),
+        nfev=problem.objective.calls,
+        njev=problem.objective.jac_calls,
+        nhev=problem.objective.hess_calls,
+        maxcv=violation,
+        constr_violation=violation,
+        optimality=float(report.kkt.stationarity),
+    )
+
+
+def _solution(problem: HostProblem, report: Report, status: int) -> Solution:
+    form = form_of_size(problem.shape, None)
+    counts = report.iterations, report.stages, report.evaluations
+    solution = Solution(
+        *restore_point(form, report.x, report.objective, report.rows, report.duals),
+        status=np.int32(status),  # type: ignore[arg-type]
+        kkt=report.kkt,
+        stats=Stats(*map(np.int32, counts)),  # type: ignore[arg-type]
+    )
+    return jax.tree.map(np.array, solution)

@@ -13,7 +13,8 @@ from .start import begin_phase
 from .state import State
 
 
-def _next_iterate(model: Model, state: State) -> Iterate:
+def next_trial(model: Model, state: State) -> tuple[Iterate, Scalar]:
+    """Where the next step evaluates the functions, and the objective's weight there."""
     x, slack, y, z = jax.tree.map(
         lambda a, change: jnp.where(state.fraction > 0, a + state.fraction * change, a),
         state.anchor,
@@ -21,14 +22,15 @@ def _next_iterate(model: Model, state: State) -> Iterate:
     )
     # A later phase finds its own multipliers; the first may have a warm start's.
     y = jnp.where(state.fresh & (state.report.stages > 0), 0, y)
-    return Iterate(model.clip(x), slack, y, jnp.where(model.bounded, z, 0))
+    trial = Iterate(model.clip(x), slack, y, jnp.where(model.bounded, z, 0))
+    return trial, (~state.phase.restoring).astype(model.dtype)
 
 
 def evaluate(
     model: Model, hessian_model: AbstractHessian, state: State, tol: Scalar
 ) -> tuple[Phase, Local]:
     """Everything at the line search's next point, where a fresh phase also takes its scales."""
-    trial, weight = _next_iterate(model, state), (~state.phase.restoring).astype(model.dtype)
+    trial, weight = next_trial(model, state)
     point, hessian = hessian_model(model, trial.x, trial.y, weight)
     warm = False if state.warm is None else state.warm
     phase, (x, slack, y, z) = when(
