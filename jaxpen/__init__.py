@@ -17,7 +17,7 @@ from .solvers import SUMT, PrimalDual
 from .studies.multistart import multistart
 from .studies.study import Study, load
 from .studies.sweep import sweep
-from .tables.delimited import read_table
+from .tables.reading import read_table
 
 __version__ = "0.1.0"
 __all__ = [

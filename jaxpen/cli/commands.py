@@ -1,5 +1,6 @@
 """What each command does. Each returns the exit code."""
 
+import math
 import time
 from argparse import Namespace
 from collections.abc import Callable
@@ -14,8 +15,9 @@ from ..engine.entry import solve
 from ..studies.storage import replacing
 from ..studies.study import Study
 from ..studies.sweep import sweep
-from ..tables.delimited import read_table
 from ..tables.extras import require
+from ..tables.formats import workbook
+from ..tables.reading import read_table
 from . import inputs
 
 _SHOWN_CASES, _SHOWN_COLUMNS = 5, 14
@@ -52,7 +54,10 @@ def run_sweep(options: Namespace) -> int:
     model = inputs.with_settings(inputs.load_model(options.model), options.set)
     names = inputs.parameter_names(model)
     grid = options.grid and inputs.assignments("--grid", options.grid, model)
-    table = options.table and read_table(options.table, names, options.encoding)
+    table = options.table and read_table(
+        options.table, names, options.encoding, sheet=options.sheet
+    )
+    write = _writer(options.out, grid, table)
 
     began = time.perf_counter()
     study = sweep(
@@ -62,6 +67,7 @@ def run_sweep(options: Namespace) -> int:
         labels=options.label,
         checkpoint=options.checkpoint,
         sensitivities=options.sensitivities,
+        polish=options.polish,
         retry=options.retry,
         block_size=options.block_size,
         **_solver_options(options),
@@ -69,7 +75,7 @@ def run_sweep(options: Namespace) -> int:
     seconds = time.perf_counter() - began
     # Results are written first, so that nothing after can lose them.
     if options.out:
-        (study.save if options.out.endswith(".npz") else study.to_csv)(options.out)
+        write(study, options.out)
     if draw:
         draw(lambda plot, axes: plot.overview(study, ax=axes))
     print(study.summary())
@@ -82,6 +88,20 @@ def run_sweep(options: Namespace) -> int:
 
 def _solver_options(options: Namespace) -> dict[str, Any]:
     return {"solver": options.solver, "tol": options.tol, "max_steps": options.max_steps}
+
+
+def _writer(path: str | None, grid: Any, table: Any) -> Callable[[Study, str], None]:
+    """The method that writes the file. A missing extra or a full sheet fails before any work."""
+    suffix = Path(path or "").suffix.lower()
+    if suffix == ".xlsx":
+        require("openpyxl")
+        lengths = [len(values) for values in (grid or table).values()]
+        workbook.check_size(math.prod(lengths) if grid else lengths[0])
+        return Study.to_excel
+    if suffix in (".parquet", ".pq"):
+        require("pyarrow")
+        return Study.to_parquet
+    return Study.save if suffix == ".npz" else Study.to_csv
 
 
 def _picture(path: str | None) -> Callable[[Callable], None] | None:
@@ -117,7 +137,7 @@ def _print_some_cases(study: Study) -> None:
         return (
             format(value, ".7g" if name == "objective" else ".4g")
             if isinstance(value, float)
-            else str(value)
+            else ("" if value is None else str(value))
         )
 
     _print_table(

@@ -60,7 +60,9 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="NAME=VALUES",
         help="an axis, as FIRST:LAST:COUNT or A,B,C; repeat it for more axes",
     )
-    cases.add_argument("--table", metavar="FILE", help="a CSV file with a case in each row")
+    cases.add_argument(
+        "--table", metavar="FILE", help="a CSV, .xlsx or Parquet file with a case in each row"
+    )
     add = sweep.add_argument
     add(
         "--label",
@@ -69,14 +71,16 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="COLUMN",
         help="a table column that is no parameter, whatever its name",
     )
+    add("--sheet", metavar="NAME", help="the workbook's sheet, if several hold cases")
     add("--encoding", help="the table's encoding, if it is not Unicode or Western European")
     add(
         "--out",
         metavar="FILE",
-        help="write the results as CSV, or as a saved study if it ends in .npz",
+        help="write the results: .xlsx, .parquet, a saved study as .npz, and otherwise CSV",
     )
     add("--checkpoint", metavar="DIRECTORY", help="keep finished blocks here, and resume from them")
     add("--block-size", type=int, metavar="N", help="the cases in each block")
     add("--sensitivities", action="store_true", help="add derivatives in the swept parameters")
-    add("--retry", action="store_true", help="solve failed cases again from a solved neighbour")
+    add("--polish", action="store_true", help="solve cases again from their neighbours' solutions")
+    add("--retry", action="store_true", help="the same, for failed cases only")
     return parser

@@ -12,8 +12,8 @@ from jaxtyping import Array, ArrayLike, PyTree
 from ..modelling.host import original_errors
 from ..modelling.problem import Problem
 from ..modelling.tracing import UntraceableError
-from ..modelling.trees import argument_arrays, start_arrays, working_dtype
-from ..results.solution import Solution
+from ..modelling.trees import argument_arrays, sealed, start_arrays, working_dtype
+from ..results.solution import Solution, with_settings
 from ..results.status import Status
 from ..solvers import AbstractSolver
 from . import arguments
@@ -107,7 +107,9 @@ def _enter(
     if warm_start is not None:
         if not isinstance(warm_start, Solution):
             raise TypeError("`warm_start` must be an earlier `Solution`. Pass a point as `x0`.")
-        warm_start = dataclasses.replace(warm_start, history=None, diagnosis=None)
+        warm_start = dataclasses.replace(
+            warm_start, x=sealed(warm_start.x), history=None, diagnosis=None
+        )
     dtype = working_dtype(x0, args)
     start, resolved = start_arrays(x0), options.resolved(dtype)
 
@@ -138,7 +140,7 @@ def _enter(
             raise
         # An integer in `args` may be a size or an index, which JAX must know to compile.
         solution = attempt(integers=False)
-    return _or_raise(solution) if throw else solution
+    return with_settings(_or_raise(solution) if throw else solution)
 
 
 def _or_raise(solution: Solution) -> Solution:

@@ -94,8 +94,8 @@ class StageFunction:
 
     def blocked(self, x: Vector, direction: Vector) -> Bool[Array, " n"]:
         """The variables that a bound stops from moving along `direction`."""
-        touching = self.model.gaps(x) <= 10 * self.model.eps * self.lengths
-        return self.model.fixed | jnp.any(touching & (self.model.inward * direction < 0), 0)
+        touching = self.model.gaps(x) <= 10 * self.model.eps * self.lengths[None]
+        return self.model.fixed | jnp.any(touching & (self.model.inward * direction[None] < 0), 0)
 
     def free_gradient(self, point: Point) -> Vector:
         """The gradient, less the parts that bounds hold back."""

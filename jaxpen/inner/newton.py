@@ -170,12 +170,8 @@ class Newton(AbstractMinimiser):
             # A direction that a bound blocks is no Newton direction: hold it, and solve again.
             blocked = function.blocked(point.x, move) & ~held
             convex = may_escape & (shift + memory.damping <= flat)
-            direction = _Direction(
-                *jnp.where((blocked | held)[None], 0, jnp.stack([move, bend])),
-                shift,
-                saddle,
-                convex,
-            )
+            move, bend = (jnp.where(blocked | held, 0, part) for part in (move, bend))
+            direction = _Direction(move, bend, shift, saddle, convex)
             return held | blocked, direction, jnp.any(blocked)
 
         # A bound that barely presses may hide a saddle.

@@ -31,6 +31,15 @@ class Optax(AbstractMinimiser):
     optimiser: Any
     stage_steps: int = eqx.field(default=500, static=True)
 
+    def __check_init__(self) -> None:
+        if not (hasattr(self.optimiser, "init") and hasattr(self.optimiser, "update")):
+            name = getattr(self.optimiser, "__name__", None)
+            hint = f"Call it first, as in `Optax(optax.{name}(1e-2))`." if name else ""
+            raise TypeError(
+                f"`Optax` takes an optimiser with `init` and `update`, not a "
+                f"{type(self.optimiser).__name__}. {hint}".strip()
+            )
+
     def default_max_steps(self) -> int:
         return 40 * self.stage_steps
 

@@ -109,5 +109,5 @@ def differences(
     below, above = model.gaps(x)
     step = model.eps**0.5 * jnp.maximum(jnp.abs(x), jnp.minimum(model.upper - model.lower, 1))
     moved = model.clip(x + jnp.where((above < step) & (below > above), -step, step))
-    changed = jax.lax.map(function, jnp.where(jnp.eye(model.n, dtype=bool), moved, x))
-    return jnp.where(moved != x, (changed - value).T / (moved - x), 0)
+    changed = jax.lax.map(function, jnp.where(jnp.eye(model.n, dtype=bool), moved[None], x[None]))
+    return jnp.where((moved != x)[None], (changed - value[None]).T / (moved - x)[None], 0)

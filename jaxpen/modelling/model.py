@@ -63,7 +63,7 @@ class Model:
         self.bounds = form.bounds(parameters)
         self.lower, self.upper = self.bounds
         self.fixed = (self.lower == self.upper) & jnp.isfinite(self.bounds).all(0)
-        self.bounded = jnp.isfinite(self.bounds) & ~self.fixed
+        self.bounded = jnp.isfinite(self.bounds) & ~self.fixed[None]
 
     def objective(self, x: Vector) -> Scalar:
         return self.form.objective(self.parameters, x)
@@ -101,7 +101,7 @@ class Model:
 
     def gaps(self, x: Vector) -> Sides:
         """The distance to each bound; infinite where there is none."""
-        return self.inward * (x - self.bounds)
+        return self.inward * (x[None] - self.bounds)
 
     def present(self, rows: Rows) -> Bool[Array, " m"]:
         """False for an inequality switched off by an infinite limit."""

@@ -23,6 +23,7 @@ from .trees import (
     is_number,
     join_lists,
     start_arrays,
+    unsealed,
     working_dtype,
 )
 
@@ -55,7 +56,7 @@ def trace(problem: Problem, x0: PyTree, args: PyTree, dtype: np.dtype) -> tuple[
     def hoist(name: str, function: Callable) -> Part:
         def of_arrays(leaves: Parameters, x: Vector) -> PyTree:
             args = eqx.combine(jax.tree.unflatten(structure, leaves), rest)
-            return function(layout.restore(x), args)
+            return function(unsealed(layout.restore(x)), args)
 
         try:
             traced = Traced.of(of_arrays, leaves, x)
@@ -157,6 +158,8 @@ def spread_bound(name: str, bound: PyTree, x0: PyTree, absent: float) -> list[An
         return xp.broadcast_to(xp.asarray(absent if value is None else value), np.shape(leaf))
 
     def over_tree(value: Any, tree: PyTree) -> list[Any]:
+        if not jax.tree.leaves(tree):
+            return []
         if value is None or is_number(value) or eqx.is_array(value) or eqx.is_array(tree):
             return [over_leaf(value, leaf) for leaf in jax.tree.leaves(tree)]
         structure: Any

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import numbers
 from typing import Any
 
 import equinox as eqx
@@ -45,8 +46,48 @@ def join_lists(tree: PyTree) -> PyTree:
     return jax.tree.map(join, tree, is_leaf=is_vector)
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Setting:
+    """A leaf of `x` that is no variable, such as a network's activation. It has no leaves."""
+
+    value: Any
+
+
+def _is_numeric(leaf: Any) -> bool:
+    return eqx.is_array(leaf) or (isinstance(leaf, numbers.Number) and not isinstance(leaf, bool))
+
+
+def sealed(tree: PyTree) -> PyTree:
+    """`tree` with each leaf that is not a number as a `Setting`.
+
+    A module that has such leaves is filtered as Equinox does, so its Python numbers are too.
+    """
+
+    def seal(node: Any) -> Any:
+        if not isinstance(node, eqx.Module):
+            return node if _is_numeric(node) else Setting(node)
+        if all(map(_is_numeric, jax.tree.leaves(node))):
+            return node
+        return jax.tree.map(lambda leaf: leaf if eqx.is_array(leaf) else Setting(leaf), node)
+
+    return jax.tree.map(seal, tree, is_leaf=lambda node: isinstance(node, eqx.Module))
+
+
+def unsealed(tree: PyTree, keep: bool = True) -> PyTree:
+    """`tree` with each setting as it was given, or as None."""
+
+    def is_setting(node: Any) -> bool:
+        return isinstance(node, Setting)
+
+    def opened(node: Any) -> Any:
+        return (node.value if keep else None) if is_setting(node) else node
+
+    return jax.tree.map(opened, tree, is_leaf=is_setting)
+
+
 def start_arrays(x0: PyTree) -> PyTree:
-    """`x0` with an array at every leaf."""
+    """`x0` with an array at every leaf, and its settings sealed."""
 
     def convert(path: Any, leaf: Any) -> Any:
         array = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
@@ -54,7 +95,9 @@ def start_arrays(x0: PyTree) -> PyTree:
             raise TypeError(f"`x0{jax.tree_util.keystr(path)}` must be real numbers, not {leaf!r}.")
         return array
 
-    return jax.tree.map_with_path(convert, join_lists(x0))
+    x0 = join_lists(x0)
+    variables = sealed(x0)
+    return jax.tree.map_with_path(convert, variables if jax.tree.leaves(variables) else x0)
 
 
 def argument_arrays(args: PyTree, dtype: np.dtype, integers: bool) -> PyTree:
@@ -143,7 +186,7 @@ def named_entries(tree: PyTree, root: str, batch_axes: int = 0) -> dict[str, np.
     `root` names entries that no dict key or attribute names.
     """
     entries = {}
-    for path, leaf in jax.tree.leaves_with_path(tree):
+    for path, leaf in jax.tree.leaves_with_path(sealed(tree)):
         name = ""
         for step in path:
             if isinstance(step, jax.tree_util.SequenceKey):

@@ -182,8 +182,8 @@ def leverage(point: Point, sizes: Sizes) -> Rows:
 def complete(model: Model, point: Point, duals: Duals) -> Duals:
     """Give fixed variables the bound multipliers that balance them."""
     force = point.gradient - point.jacobian.transpose_times(duals.rows)
-    balancing = jnp.maximum(model.inward * force, 0)
-    return Duals(duals.rows, jnp.where(model.fixed, balancing, duals.bounds))
+    balancing = jnp.maximum(model.inward * force[None], 0)
+    return Duals(duals.rows, jnp.where(model.fixed[None], balancing, duals.bounds))
 
 
 def imbalance(point: Point, duals: Duals) -> Vector:
@@ -202,7 +202,7 @@ def measure(model: Model, point: Point, duals: Duals, sizes: Sizes) -> KKT:
     slack = jnp.where(model.is_ineq & model.present(point.rows), jnp.maximum(point.rows, 0), 0)
     gaps = jnp.where(model.bounded, model.gaps(point.x), 0)
     of_rows = y * leverage(point, sizes) * jnp.minimum(slack * (1 / sizes.rows), 1)
-    of_bounds = z * (1 / sizes.force) * jnp.minimum(gaps * (1 / sizes.resolution), 1)
+    of_bounds = z * (1 / sizes.force)[None] * jnp.minimum(gaps * (1 / sizes.resolution)[None], 1)
     # The duality gap catches a pole at a constraint, where every ratio above is small.
     gap = (dot(y, slack) + dot(z, gaps)) / sizes.value
     complementarity = jnp.maximum(jnp.maximum(largest(of_rows), largest(of_bounds)), gap)

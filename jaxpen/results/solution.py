@@ -1,5 +1,6 @@
 """The result of a solve."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -7,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..modelling.trees import named_entries
+from ..modelling.trees import named_entries, sealed, unsealed
 from .optimality import KKT
 from .status import Status
 
@@ -92,7 +93,7 @@ class Solution(eqx.Module):
 
     def lane(self, index: Any) -> "Solution":
         """One solution, or a slice, of a batch."""
-        return jax.tree.map(lambda leaf: leaf[index], self)
+        return jax.tree.map(lambda leaf: leaf[index] if eqx.is_array(leaf) else leaf, self)
 
     def conflicts(self) -> list[str]:
         """For one infeasible solution, the constraints and bounds that cannot all hold."""
@@ -117,10 +118,18 @@ class Solution(eqx.Module):
         return names
 
     def __repr__(self) -> str:
-        leaves = [self.status, self.objective, *jax.tree.leaves(self.x)]
+        leaves = [self.status, self.objective, *jax.tree.leaves(sealed(self.x))]
         if not all(eqx.is_array(a) and not isinstance(a, jax.core.Tracer) for a in leaves):
             return eqx.tree_pformat(self)
         return _batch_report(self) if np.ndim(self.status) else _report(self)
+
+
+def with_settings(solution: Solution) -> Solution:
+    """The leaves of `x0` that are no variables, back in `x`. Elsewhere they are None."""
+    x = unsealed(solution.x)
+    if len(jax.tree.leaves(x)) == len(jax.tree.leaves(solution.x)):
+        return solution
+    return dataclasses.replace(unsealed(solution, keep=False), x=x)
 
 
 def _report(solution: Solution, shown: int = 12) -> str:

@@ -53,9 +53,11 @@ class Report(NamedTuple):
         """The report before any evaluation."""
         unknown = jnp.full((), jnp.nan, model.dtype)
         count = jnp.zeros((), jnp.int32)
-        crossed = jnp.any((model.lower > model.upper) | (model.inward * model.bounds == jnp.inf))
+        crossed = jnp.any(model.lower > model.upper) | jnp.any(
+            model.inward * model.bounds == jnp.inf
+        )
         status = verdict(
-            (jnp.any(jnp.isnan(model.bounds) | ~jnp.isfinite(x)), Status.nonfinite),
+            (jnp.any(jnp.isnan(model.bounds)) | jnp.any(~jnp.isfinite(x)), Status.nonfinite),
             (crossed, Status.invalid_bounds),
         )
         return cls(

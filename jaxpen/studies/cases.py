@@ -10,6 +10,7 @@ import numpy as np
 
 from ..tables.decimals import readings
 from ..tables.names import parameter_named, resembled
+from .labels import Index, as_label
 
 
 @dataclasses.dataclass(frozen=True)
@@ -17,8 +18,10 @@ class Cases:
     parameters: dict[str, np.ndarray]
     """The columns of a table, or the axes of a grid, whose last axis varies fastest."""
     labels: dict[str, np.ndarray]
-    """Columns that only pass through to the results."""
+    """Columns that only pass through to the results. Text with gaps is objects, with None."""
     is_grid: bool
+    index: Index | None = None
+    """That of a DataFrame."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -113,14 +116,9 @@ def make_cases(args: Mapping[str, Any], grid: Any, table: Any, labels: Iterable[
             )
     if not parameters:
         raise ValueError(f"`{argument}` sets no parameter. The parameters are: {known}.")
-    return Cases(
-        parameters, {name: _label(values) for name, values in others.items()}, table is None
-    )
+    passed = {name: as_label(values) for name, values in others.items()}
+    return Cases(parameters, passed, table is None, Index.of(table))
 
 
 def _looks_numeric(values: np.ndarray) -> bool:
     return any(readings(str(value)) for value in values[:100])
-
-
-def _label(values: np.ndarray) -> np.ndarray:
-    return values if values.dtype.kind in "biuf" else values.astype(object).astype(str)

@@ -69,7 +69,11 @@ def probe(problem: Problem, x0: PyTree, args: PyTree) -> jax.Array:
 
 
 class Checkpoint:
-    """`manifest.npz` identifies the sweep, and each `block-N.npz` holds a block's results."""
+    """`manifest.npz` identifies the sweep, and each `block-N.npz` holds a block's results.
+
+    Starts from neighbours go in `polish-ROUND-N.npz` or `retry-ROUND-N.npz`. The first pass
+    does not depend on them, so one checkpoint serves with and without.
+    """
 
     def __init__(
         self,
@@ -111,13 +115,13 @@ class Checkpoint:
             )
         self.block_size: int = stored["block_size"]
 
-    def _path(self, number: int) -> Path:
-        return self._directory / f"block-{number:06d}.npz"
+    def _path(self, number: int, name: str) -> Path:
+        return self._directory / f"{name}-{number:06d}.npz"
 
-    def read(self, number: int) -> list[np.ndarray] | None:
+    def read(self, number: int, name: str = "block") -> list[np.ndarray] | None:
         """A block's arrays, or None if it is not finished."""
         try:
-            return storage.read(self._path(number), "checkpoint block")
+            return storage.read(self._path(number, name), "checkpoint block")
         except FileNotFoundError:
             return None
         except ValueError as error:
@@ -125,8 +129,8 @@ class Checkpoint:
                 f"{error} Delete that file to solve its block again; the others are kept."
             ) from error
 
-    def write(self, number: int, arrays: list[np.ndarray]) -> None:
-        storage.write(self._path(number), "checkpoint block", arrays)
+    def write(self, number: int, arrays: list[np.ndarray], name: str = "block") -> None:
+        storage.write(self._path(number, name), "checkpoint block", arrays)
 
 
 def _agree(stored: np.ndarray, found: np.ndarray) -> bool:

@@ -2,6 +2,7 @@
 
 from typing import Any, Literal, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +11,7 @@ from jaxtyping import Array, PyTree
 from ..engine.entry import solve_batch
 from ..modelling.problem import Problem
 from ..modelling.tracing import flat_bounds
-from ..modelling.trees import Layout, argument_arrays, flatten, start_arrays, working_dtype
+from ..modelling.trees import Layout, argument_arrays, flatten, sealed, start_arrays, working_dtype
 from ..results.solution import Solution
 
 
@@ -32,8 +33,8 @@ class Multistart(NamedTuple):
         """
         if by not in ("x", "objective"):
             raise ValueError(f'`by` must be "x" or "objective", not {by!r}.')
-        solutions = jax.tree.map(np.asarray, self.solutions)
-        leaves = jax.tree.leaves(getattr(solutions, by))
+        solutions = jax.tree.map(lambda a: np.asarray(a) if eqx.is_array(a) else a, self.solutions)
+        leaves = jax.tree.leaves(sealed(getattr(solutions, by)))
         points = np.hstack([leaf.reshape(len(leaf), -1) for leaf in leaves])
         left = np.flatnonzero(solutions.success)
         left = left[np.argsort(solutions.objective[left], kind="stable")]

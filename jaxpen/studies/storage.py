@@ -55,6 +55,8 @@ def write(path: str | os.PathLike, kind: str, tree: PyTree) -> None:
             return {"array": name}
         if type(node) in (list, tuple):
             return {type(node).__name__: list(map(describe, node))}
+        if jax.tree_util.all_leaves([node]):  # Such as a network's activation function.
+            return {"value": None}
         if not isinstance(node, dict):  # A user's own pytree class comes back as a dict.
             children = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
             node = {jax.tree_util.keystr(path, simple=True): child for path, child in children}

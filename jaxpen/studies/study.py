@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-import re
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,11 @@ from ..results.optimality import KKT
 from ..results.solution import Multipliers, Solution, Stats
 from ..results.status import Status
 from ..tables.extras import require
-from . import storage
+from ..tables.formats import delimited, parquet, workbook
+from . import labels, storage
 from .cases import Cases
 
-_CSV_ROWS = 20_000
+_ROWS_AT_ONCE = 20_000
 _PARTS = {"multipliers": Multipliers, "kkt": KKT, "stats": Stats}
 
 
@@ -27,6 +28,10 @@ class Study:
     cases: Cases
     sensitivities: dict[str, dict[str, Any]]
     """By parameter, the derivatives of `"objective"` and of `"x"`."""
+    improved: int | None = None
+    """How many cases reached a lower minimum from a neighbour; None if none was tried."""
+    rescued: int | None = None
+    """How many were solved only from a neighbour."""
 
     def __len__(self) -> int:
         return self.cases.size
@@ -72,9 +77,10 @@ class Study:
             add({f"d({of})/d({name})": values[rows] for of, values in entries.items()}, "result")
         return columns
 
-    def to_dataframe(self, *, constraints: bool = False) -> Any:
-        """`columns` as a pandas DataFrame."""
-        return require("pandas").DataFrame(self.columns(constraints=constraints))
+    def to_dataframe(self, *, constraints: bool = False, index: bool = False) -> Any:
+        """`columns` as a pandas DataFrame. With `index`, it has that of the table swept."""
+        own = self.cases.index.to_pandas() if index and self.cases.index else None
+        return require("pandas").DataFrame(self.columns(constraints=constraints), own)
 
     def to_xarray(self, *, constraints: bool = False) -> Any:
         """A grid's results as an xarray Dataset, with a dimension per axis."""
@@ -88,39 +94,38 @@ class Study:
             data, {name: values for name, values in axes.items() if values.ndim == 1}
         )
 
+    def _parts(self, constraints: bool) -> Iterator[dict[str, np.ndarray]]:
+        for start in range(0, len(self), _ROWS_AT_ONCE):
+            yield self.columns(slice(start, start + _ROWS_AT_ONCE), constraints=constraints)
+
     def to_csv(self, path: str | os.PathLike, *, constraints: bool = False) -> None:
         """Write `columns` as UTF-8. A label that a spreadsheet would run gets a leading `'`."""
-        header = self.columns(slice(0), constraints=constraints)
-        texts = [
-            *header,
-            *(text for values in self.cases.labels.values() for text in np.unique(values).tolist()),
-        ]
-        # Without a byte-order mark, Excel misreads anything beyond ASCII.
-        mark = "" if all(str(text).isascii() for text in texts) else "\ufeff"
         with storage.replacing(path) as file:
-            file.write(
-                (mark + ",".join(_cell(name, always=False) for name in header) + "\n").encode()
-            )
-            for start in range(0, len(self), _CSV_ROWS):
-                columns = self.columns(
-                    slice(start, start + _CSV_ROWS), constraints=constraints
-                ).values()
-                cells = [
-                    map(
-                        _cell if i < len(self.cases.labels) and values.dtype.kind == "U" else str,
-                        values.tolist(),
-                    )
-                    for i, values in enumerate(columns)
-                ]
-                file.write(
-                    "".join(",".join(row) + "\n" for row in zip(*cells, strict=True)).encode()
-                )
+            delimited.write(file, self._parts(constraints), self.cases.labels)
+
+    def to_excel(
+        self, path: str | os.PathLike, *, constraints: bool = False, sheet: str = "results"
+    ) -> None:
+        """Write `columns` as a new .xlsx workbook. Text stays text, whatever it looks like."""
+        workbook.check_size(len(self), len(self.columns(slice(0), constraints=constraints)))
+        with storage.replacing(path) as file:
+            workbook.write(file, self._parts(constraints), sheet)
+
+    def to_parquet(self, path: str | os.PathLike, *, constraints: bool = False) -> None:
+        """Write `columns` as Parquet."""
+        with storage.replacing(path) as file:
+            parquet.write(file, self._parts(constraints))
 
     def summary(self) -> str:
         """The share solved and, for each kind of failure, its count, first cases and remedy."""
         solved = int(np.sum(self.solution.success))
         share = np.floor(1e4 * solved / len(self)) / 100  # Never 100% with a failure.
         lines = [f"{solved:,} of {len(self):,} cases solved ({share:.2f}%)"]
+        if self.improved is not None:
+            lines.append(
+                f"From their neighbours' solutions, {self.improved:,} cases improved and "
+                f"{self.rescued:,} were rescued"
+            )
         for status in list(Status)[1:]:
             failed = np.flatnonzero(self.solution.status == status)
             if failed.size:
@@ -140,21 +145,35 @@ class Study:
         """Write an .npz file that `jaxpen.load` reads, in this and any later release."""
         solution = {k: dict(vars(v)) if k in _PARTS else v for k, v in vars(self.solution).items()}
         del solution["diagnosis"]  # A sweep makes none.
-        storage.write(
-            path,
-            "study",
-            {"solution": solution, "cases": vars(self.cases), "sensitivities": self.sensitivities},
-        )
+        cases = self.cases
+        pairs = {name: labels.to_storage(values) for name, values in cases.labels.items()}
+        texts = {name: values for name, (values, _) in pairs.items()}
+        content = {
+            "solution": solution,
+            "cases": {"parameters": cases.parameters, "labels": texts, "is_grid": cases.is_grid},
+            "sensitivities": self.sensitivities,
+            # A file may lack the entries from here on.
+            "missing": {name: missing for name, (_, missing) in pairs.items()},
+            "index": cases.index and cases.index.to_storage(),
+            "improved": self.improved,
+            "rescued": self.rescued,
+        }
+        storage.write(path, "study", content)
 
 
 def load(path: str | os.PathLike) -> Study:
     """Read a study that `Study.save` wrote."""
     stored = storage.read(path, "study")
     solution = {k: _PARTS[k](**v) if k in _PARTS else v for k, v in stored["solution"].items()}
-    return Study(Solution(**solution), Cases(**stored["cases"]), stored["sensitivities"])
-
-
-def _cell(text: str, always: bool = True) -> str:
-    if re.match(r"\s*[=+\-@]|[\t\r]", text) and not re.fullmatch(r"[+-]?\d+([.,]\d+)?", text):
-        text = "'" + text
-    return '"' + text.replace('"', '""') + '"' if always or re.search(r'[",;\r\n]', text) else text
+    cases, missing, index = stored["cases"], stored.get("missing", {}), stored.get("index")
+    cases["labels"] = {
+        name: labels.from_storage(values, missing.get(name))
+        for name, values in cases["labels"].items()
+    }
+    return Study(
+        Solution(**solution),
+        Cases(**cases, index=index and labels.Index(None, index)),
+        stored["sensitivities"],
+        stored.get("improved"),
+        stored.get("rescued"),
+    )

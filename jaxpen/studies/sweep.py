@@ -1,33 +1,23 @@
 """A parameter study, run in blocks from the host."""
 
 import os
-import sys
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
-from tqdm import tqdm
 
 from ..engine import arguments
-from ..engine.entry import solve_batch
-from ..engine.limits import host_memory
 from ..modelling.problem import Problem
-from ..modelling.tracing import form_of
-from ..modelling.trees import working_dtype
-from ..results.points import blank_solution
-from ..results.solution import Solution
+from ..results.solution import with_settings
 from ..solvers import AbstractSolver
 from ..solvers.presets import resolve
-from .cases import Cases, make_cases
-from .checkpoint import Checkpoint, describe, probe
+from .blocks import Blocks, in_blocks, progress_bar
+from .cases import make_cases
+from .checkpoint import Checkpoint, describe
+from .polish import Polisher
 from .study import Study
-from .workers import Arrays, run_blocks
-
-_BLOCK_BYTES = 2**25
+from .workers import Arrays
 
 
 def sweep(
@@ -41,6 +31,7 @@ def sweep(
     progress: bool | None = None,
     labels: Iterable[str] = (),
     sensitivities: bool = False,
+    polish: bool = False,
     retry: bool = False,
     block_size: int | None = None,
     solver: AbstractSolver | str | None = None,
@@ -60,7 +51,9 @@ def sweep(
         labels: columns that are labels whatever their names.
         sensitivities: whether to add the derivatives of the objective and of `x` in each
             swept scalar.
-        retry: whether to solve failed cases again, from their nearest solved neighbour.
+        polish: whether to solve each case again from its neighbours' solutions, keep the
+            better, and repeat until none improves.
+        retry: the same, for failed cases only.
         block_size: the cases in one compiled call, and in one checkpoint file.
 
     The other arguments are those of `solve`.
@@ -75,7 +68,7 @@ def sweep(
     args = dict(args or {})
     cases = make_cases(args, grid, table, labels)
     options = {"solver": resolve(solver), "tol": tol, "max_steps": max_steps, "key": key}
-    blocks = _Blocks(problem, x0, args, cases, sensitivities, options)
+    blocks = Blocks(problem, x0, args, cases, sensitivities, options)
     size = min(block_size or blocks.suitable_size(), cases.size)
 
     saved = None
@@ -99,10 +92,7 @@ def sweep(
         )
         size = saved.block_size
 
-    results = [
-        np.empty((cases.size, *leaf.shape), leaf.dtype) for leaf in jax.tree.leaves(blocks.shapes)
-    ]
-    solution, slopes = jax.tree.unflatten(jax.tree.structure(blocks.shapes), results)
+    results = blocks.empty(cases.size)
 
     def first_pass(number: int, chosen: np.ndarray) -> Arrays:
         arrays = saved.read(number) if saved else None
@@ -112,165 +102,13 @@ def sweep(
                 saved.write(number, arrays)
         return arrays
 
-    _fill(
-        results,
-        np.arange(cases.size),
-        size,
-        first_pass,
-        progress,
-        keep_failures=True,
-        blocks=blocks,
-    )
-    failed = np.flatnonzero(~solution.success)
-    if retry and 0 < failed.size < cases.size:
-        nearest = _nearest_solved(cases, solution.success)
-        _fill(
-            results,
-            failed,
-            min(size, failed.size),
-            lambda _, chosen: blocks.solve(chosen, solution.lane(nearest(chosen))),
-            progress,
-            keep_failures=False,
-            blocks=blocks,
-        )
-    return Study(solution, cases, slopes)
-
-
-class _Blocks:
-    """Solves blocks of cases, and knows the shapes of their results."""
-
-    def __init__(
-        self,
-        problem: Problem,
-        x0: PyTree,
-        args: dict,
-        cases: Cases,
-        sensitivities: bool,
-        options: dict,
-    ):
-        self.problem = problem
-        self.x0 = x0
-        self.args = args
-        self.cases = cases
-        self.options = options
-        self.dtype = working_dtype(x0, args | cases.parameters)
-        # Whole numbers in a column do not make a real parameter an integer.
-        self.real = [
-            name
-            for name, values in cases.parameters.items()
-            if values.dtype.kind == "f" or _is_real(args.get(name, 0.0))
-        ]
-        self.moving = [
-            name for name in self.real if sensitivities and cases.parameters[name].ndim == 1
-        ]
-        blank = blank_solution(form_of(problem, x0, self._args_of(0)))
-        slopes = {"objective": blank.objective, "x": blank.x}
-        self.shapes = blank, dict.fromkeys(self.moving, slopes)
-        self.case_bytes = sum(
-            leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self.shapes)
-        )
-        if cases.size * self.case_bytes > host_memory():
-            raise ValueError(
-                f"The results of {cases.size:,} cases need "
-                f"{cases.size * self.case_bytes / 1e9:,.0f} GB, more than "
-                f"this machine's {host_memory() / 1e9:,.0f} GB. Split the sweep."
-            )
-        self._with_slopes = eqx.filter_jit(self._solve)
-
-    def suitable_size(self) -> int:
-        """Enough blocks to share out, each long enough to keep the lanes full."""
-        most = 2**14 if jax.default_backend() == "cpu" else 2**18
-        return max(min(max(self.cases.size // 16, 1024), most, _BLOCK_BYTES // self.case_bytes), 1)
-
-    def columns(self, chosen: np.ndarray) -> dict[str, np.ndarray]:
-        return {
-            name: values.astype(self.dtype) if name in self.real else values
-            for name, values in self.cases.take(chosen).items()
-        }
-
-    def _args_of(self, number: int) -> dict:
-        columns = self.columns(np.array([number]))
-        return self.args | {name: values[0, ...] for name, values in columns.items()}
-
-    def probes(self) -> np.ndarray:
-        numbers = 0, self.cases.size // 2, self.cases.size - 1
-        return np.array([probe(self.problem, self.x0, self._args_of(k)) for k in numbers])
-
-    def _solve(self, own: dict, warm_start: Solution | None) -> tuple[Solution, dict]:
-        def at(moved: dict) -> tuple[dict, Solution]:
-            in_axes = None, dict.fromkeys(self.args) | dict.fromkeys(own, 0)
-            solution = solve_batch(
-                self.problem,
-                self.x0,
-                self.args | own | moved,
-                in_axes=in_axes,
-                warm_start=warm_start,
-                **self.options,
-            )
-            return {"objective": solution.objective, "x": solution.x}, solution
-
-        if not self.moving:
-            return at({})[1], {}
-        moved = {name: own[name] for name in self.moving}
-        _, linear, solution = jax.linearize(at, moved, has_aux=True)
-        units = {
-            name: jnp.broadcast_to(unit[:, None], (len(unit), len(moved[name])))
-            for name, unit in zip(moved, np.eye(len(moved), dtype=self.dtype), strict=True)
-        }
-        slopes = jax.lax.map(linear, units)
-        return solution, {
-            name: jax.tree.map(lambda leaf, i=i: leaf[i], slopes) for i, name in enumerate(moved)
-        }
-
-    def solve(self, chosen: np.ndarray, warm_start: Solution | None) -> Arrays:
-        results = (self._with_slopes if self.moving else self._solve)(
-            self.columns(chosen), warm_start
-        )
-        return [np.asarray(leaf) for leaf in jax.tree.leaves(results)]
-
-
-def _is_real(default: Any) -> bool:
-    return np.asarray(default).dtype.kind == "f"
-
-
-def _fill(
-    results: Arrays,
-    numbers: np.ndarray,
-    size: int,
-    work: Callable[[int, np.ndarray], Arrays],
-    progress: bool | None,
-    keep_failures: bool,
-    blocks: _Blocks,
-) -> None:
-    """Solve the cases `numbers` in blocks of `size`, into their rows of `results`."""
-
-    def padded(block: int) -> Arrays:
-        # Every block has one shape, so that one program serves them all.
-        return work(block, numbers.take(np.arange(block * size, (block + 1) * size), mode="clip"))
-
-    show = sys.stderr.isatty() if progress is None else progress
-    with tqdm(
-        total=len(numbers), unit=" cases", disable=not show or jax.process_index() > 0
-    ) as bar:
-        for block, arrays in run_blocks(padded, -(-len(numbers) // size)):
-            rows = numbers[block * size : (block + 1) * size]
-            solved = jax.tree.unflatten(jax.tree.structure(blocks.shapes), arrays)[0].success
-            kept = np.flatnonzero(solved[: len(rows)] | keep_failures)
+    with progress_bar(progress, cases.size, " cases") as bar:
+        for rows, arrays in in_blocks(cases.size, size, first_pass, bar):
             for whole, part in zip(results, arrays, strict=True):
-                whole[rows[kept]] = part[kept]
-            bar.update(len(rows))
-
-
-def _nearest_solved(cases: Cases, success: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """For some cases, the solved case nearest to each, with every parameter scaled to its range."""
-    from scipy.spatial import KDTree
-
-    def points(chosen: np.ndarray) -> np.ndarray:
-        columns = [values.reshape(len(chosen), -1) for values in cases.take(chosen).values()]
-        return np.nan_to_num(np.hstack(columns).astype(float), posinf=0, neginf=0)
-
-    solved = np.flatnonzero(success)
-    span = np.ptp(points(solved), axis=0)
-    span[span == 0] = 1
-    tree = KDTree(points(solved) / span)
-    return lambda chosen: solved[tree.query(points(chosen) / span)[1]]
+                whole[rows] = part
+    improved = rescued = None
+    if polish or retry:
+        with progress_bar(progress, None, " starts from neighbours") as bar:
+            improved, rescued = Polisher(blocks, results, size, saved, not polish).run(bar)
+    solution, slopes = blocks.restored(results)
+    return Study(with_settings(solution), cases, slopes, improved, rescued)

@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterable
 
 _SPACES = "[ \u00a0\u202f\u2009'\u2019]"
+# Full-width forms, and the dashes that are typed for a minus.
+_PLAIN = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {0x2212: "-", 0x2013: "-"}
 
 
 def _pattern(mark: str) -> re.Pattern[str]:
@@ -20,7 +22,9 @@ _PATTERNS = {mark: _pattern(mark) for mark in ".,"}
 
 def readings(cell: str) -> dict[str, float]:
     """The value of `cell` under each decimal mark that can read it."""
-    text = cell.strip().replace("\u2212", "-")
+    text = cell.translate(_PLAIN).strip()
+    if accounts := re.fullmatch(r"\(\s*([^+-].*?)\s*\)|([^+-].*?)\s*-", text):
+        text = f"-{accounts[1] or accounts[2]}"
     return {
         mark: float(re.sub(f"{_SPACES}|[{'.,'.replace(mark, '')}]", "", text).replace(",", "."))
         for mark, pattern in _PATTERNS.items()

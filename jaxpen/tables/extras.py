@@ -3,7 +3,13 @@
 import importlib
 from types import ModuleType
 
-_EXTRAS = {"matplotlib": "plot", "pandas": "tables", "xarray": "tables"}
+_EXTRAS = {
+    "matplotlib": "plot",
+    "openpyxl": "excel",
+    "pandas": "tables",
+    "pyarrow": "parquet",
+    "xarray": "tables",
+}
 
 
 def require(module: str) -> ModuleType:

@@ -81,3 +81,15 @@ def test_a_mistake_gets_one_line(run, command, words):
     assert code == 2
     assert words in err
     assert err.count("\n") == 1
+
+
+def test_a_workbook_in_and_any_format_out(run):
+    with pd.ExcelWriter("cases.xlsx") as book:
+        for name, lengths in (("old", [4]), ("new", [8, 16])):
+            pd.DataFrame({"Length": lengths}).to_excel(book, sheet_name=name, index=False)
+    for name, read in (("out.xlsx", pd.read_excel), ("out.parquet", pd.read_parquet)):
+        code, out, _ = run(f"sweep MODEL --table cases.xlsx --sheet new --polish --out {name}")
+        assert (code, "0 cases improved" in out) == (0, True)
+        close(read(name)["w"], [2, 4])
+    code, _, err = run("sweep MODEL --grid length=1:2:2000000 --out big.xlsx")
+    assert (code, "at most 1,048,575 cases" in err) == (2, True)

@@ -121,7 +121,7 @@ def test_files_of_format_version_1_still_open(monkeypatch):
     study = jp.load(data / "study_v1.npz")
     close(study.to_xarray()["w"].values.ravel(), WIDTHS)
     close(study.sensitivities["length"]["objective"], -np.array(WIDTHS))
-    monkeypatch.setattr("jaxpen.studies.sweep._Blocks.solve", None)
+    monkeypatch.setattr("jaxpen.studies.blocks.Blocks.solve", None)
     close(fence(grid=GRID, checkpoint=data / "checkpoint_v1").solution.x["w"], WIDTHS)
 
 
@@ -194,3 +194,42 @@ def test_multistart_finds_the_listed_minima(name):
     assert minima.objective[0] == found.best.objective
     assert np.min(np.abs(minima.objective / case.other_minima[0] - 1)) < 2e-6
     assert counts.sum() == found.solutions.success.sum() > 30
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.Index([7, 3, 3, 0]),
+        pd.Index(["b", "a", None, "c"], name="site"),
+        pd.MultiIndex.from_arrays(
+            [pd.date_range("2020-03-28", periods=4, tz="UTC"), [2, 1, 2, 1]], names=["day", None]
+        ),
+    ],
+)
+def test_results_find_their_rows_in_a_sorted_frame(index, tmp_path):
+    frame = pd.DataFrame({"length": [16.0, 4.0, 12.0, 8.0]}, index).sort_values("length")
+    study = fence(table=frame)
+    study.save(tmp_path / "s.npz")
+    for each in (study, jp.load(tmp_path / "s.npz")):
+        results = each.to_dataframe(index=True)
+        pd.testing.assert_index_equal(results.index, frame.index)
+        close(frame.assign(w=results["w"])["w"], frame["length"] / 4)
+    assert study.to_dataframe().index.tolist() == [0, 1, 2, 3]
+
+
+def test_a_missing_label_stays_missing(tmp_path):
+    frame = pd.DataFrame(
+        {
+            "site": ["nan", None, "a", np.nan],
+            "kind": pd.array(["x", pd.NA, "y", "z"], "string"),
+            "day": pd.to_datetime(["2020-01-02", None, "2020-01-03", None]).as_unit("ns"),
+            "length": 4.0,
+        }
+    )
+    study = fence(table=frame, labels=["day"])
+    study.save(tmp_path / "s.npz")
+    study.to_csv(tmp_path / "s.csv")
+    written = pd.read_csv(tmp_path / "s.csv", keep_default_na=False, na_values="")
+    for results in (study.to_dataframe(), jp.load(tmp_path / "s.npz").to_dataframe(), written):
+        assert results[list(frame)].isna().equals(frame.isna())
+        assert (results["site"][0], results["day"][0]) == ("nan", "2020-01-02 00:00:00")

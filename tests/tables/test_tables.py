@@ -33,6 +33,9 @@ def read(tmp_path, content):
         CLEAN.replace("100.5", '"100,5"').replace("2.25", '"2,25"'),
         'Load, by site: the 5" bars\n\n' + CLEAN,
         "Load;;\n" + COMMAS,
+        CLEAN.replace("stress\n", "stress\n,kN,N/mm\u00b2\n"),
+        COMMAS.replace("stress\n", "stress\ntext;[bags];-\n"),
+        CLEAN.replace("100.5", "\uff11\uff10\uff10\uff0e\uff15"),
         CLEAN.replace("007", "name,load,stress\n007"),
     ],
 )
@@ -49,6 +52,7 @@ def test_dialects(tmp_path, content):
     [
         ("load\n1,5\n2\n", [1.5, 2]),
         ("load;stress\n1,500;2\n", [1.5]),
+        ("load,stress\n(38.125),2\n38.125-,2\n( 7 ),2\n1e-3-,2\n", [-38.125, -38.125, -7, -0.001]),
         ("load;stress\n1.234,5;2\n\u22121 000;2\n", [1234.5, -1000]),
         ('load,stress\n"1,234.5",2\n1.500,2\n1E3,2\n', [1234.5, 1.5, 1000]),
     ],
@@ -63,6 +67,10 @@ def test_numbers(tmp_path, content, loads):
         ("load;stress\n1.500;2\n", "row 2, column 'load': '1.500' could be 1.5 or 1500"),
         ("load\tstress\n1\t2\n1\t2,500\n", "row 3, column 'stress'.*could be"),
         ("title\n\nload,stress\n1,2\n\n3,n/a\n", "row 6, column 'stress': 'n/a' is not a number"),
+        ("load,stress\nN/A,N/A\n1,2\n", "row 2, column 'load': 'N/A' is not a number"),
+        ("load,stress\nhigh,low\n1,2\n", "row 2, column 'load': 'high' is not a number"),
+        ("load,stress\nkN,2\n1,2\n", "row 2, column 'load': 'kN' is not a number"),
+        ("load,stress\n(-1),2\n", "row 2, column 'load'"),
         ("load,stress\n1\n", "row 2, column 'stress': the cell is empty"),
         ("load,stress\nnan,1\n", "row 2, column 'load'"),
         ("load,stress\n1,5,2,5\n", "row 2, column 3: there are more cells"),

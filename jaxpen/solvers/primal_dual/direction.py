@@ -130,7 +130,7 @@ def _recover(
     per_gap, moved_rows = inverse(local.gaps, model.bounded), local.point.jacobian.times(dx)
     dy = system.weights * (system.target - moved_rows)
     ds = (barrier - slack * dy) * inverse(y, local.has_slack) - slack
-    dz = barrier * per_gap - z + z * (-model.inward * dx * per_gap)
+    dz = barrier * per_gap - z + z * (-model.inward * dx[None] * per_gap)
     return Iterate(dx, ds, dy, dz), moved_rows - ds
 
 
@@ -139,7 +139,7 @@ def _keep_inside(
 ) -> tuple[Iterate, Scalar, Scalar]:
     """The step cut short of the boundaries, the primal share taken, and the share they allow."""
     (_, slack, y, z), (dx, ds, dy, dz), limits = local.iterate, whole, precision_of(model.dtype)
-    closing = -model.inward * dx * inverse(local.gaps, model.bounded)
+    closing = -model.inward * dx[None] * inverse(local.gaps, model.bounded)
     primal = jnp.maximum(largest(-ds * inverse(slack, local.has_slack)), largest(closing))
     dual = jnp.maximum(
         largest(-dy * inverse(y, local.has_slack)), largest(-dz * inverse(z, model.bounded))

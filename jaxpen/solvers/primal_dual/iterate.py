@@ -98,7 +98,7 @@ class Local(NamedTuple):
 def barrier_gaps(model: Model, x: Vector) -> Sides:
     """Distances to the bounds, kept positive where rounding has closed them; else 1."""
     least = model.eps / 2 * jnp.abs(x) + float(jnp.finfo(model.dtype).tiny) ** 0.5
-    return jnp.where(model.bounded, jnp.maximum(model.gaps(x), least), 1)
+    return jnp.where(model.bounded, jnp.maximum(model.gaps(x), least[None]), 1)
 
 
 def inverse(value: Array, where: Array) -> Array:

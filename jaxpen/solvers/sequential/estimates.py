@@ -59,8 +59,10 @@ def tested(
     y = jnp.where(model.present(point.rows) & jnp.isfinite(y), y, 0)
     y = jnp.where(model.is_ineq, jnp.maximum(y, 0), y)
     force = point.gradient - point.jacobian.transpose_times(y)
-    touching = model.gaps(point.x) <= (tol if exact else nearness(model)) * units.lengths(point.x)
-    duals = Duals(y, jnp.where(touching, jnp.maximum(model.inward * force, 0), 0))
+    touching = (
+        model.gaps(point.x) <= (tol if exact else nearness(model)) * units.lengths(point.x)[None]
+    )
+    duals = Duals(y, jnp.where(touching, jnp.maximum(model.inward * force[None], 0), 0))
     sizes = optimality.sizes_at(model, units, point, y, curvature, tol)
     if not exact:  # Without derivatives, relative accuracy is all that can be had.
         sizes = sizes._replace(rows=optimality.row_sizes(point, sizes.resolution))
@@ -85,7 +87,7 @@ def fitted_to_active(function: StageFunction, point: Point) -> Rows:
     """Least-squares multipliers for the constraints that are all but active."""
     model, sizes = function.model, optimality.row_sizes(point, function.lengths)
     active = ~model.is_ineq | (point.rows <= nearness(model) * sizes)
-    held = jnp.any(model.gaps(point.x) <= nearness(model) * function.lengths, 0)
+    held = jnp.any(model.gaps(point.x) <= nearness(model) * function.lengths[None], 0)
     stiffness = jnp.where(active, function.scale / (precision_of(model.dtype).delta * sizes**2), 0)
     return _fit(function, point, jnp.zeros_like(stiffness), stiffness, held)
 

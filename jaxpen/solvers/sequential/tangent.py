@@ -110,7 +110,7 @@ class Tangent(NamedTuple):
 
         def moves() -> Array:
             solve, pull = self.projection(self.touching), self.point.jacobian.transpose_times
-            shares = [(1, 1), (irregular(rows, 0) ** 4, irregular(sides, 0) ** 4)]
+            shares: list = [(1, 1), (irregular(rows, 0) ** 4, irregular(sides, 0) ** 4)]
             forces = [pull(of_rows * rows * a) + of_variables * sides * b for a, b in shares]
             return jnp.stack(list(map(solve, forces)))
 

@@ -1,58 +1,38 @@
-"""Read a table of cases as people really save one."""
+"""CSV and tab-separated text, as people really save it."""
 
 import codecs
 import csv
 import io
-import os
 import re
 from collections.abc import Iterable
-from pathlib import Path
+from typing import IO, Any
 
 import numpy as np
 
-from .decimals import proven_marks, readings, value_of
-from .names import parameter_named, resembled
+from ..cells import HEADER_LINES, Row, columns_of, header_score, no_header
 
-MAX_BYTES = 2**29
-_HEADER_LINES = 100
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
-Row = tuple[int, list[str]]
 
 
-def read_table(
-    path: str | os.PathLike, parameters: Iterable[str], encoding: str | None = None
-) -> dict[str, np.ndarray]:
-    """The columns of a CSV or tab-separated file, for `sweep`.
-
-    Columns that name one of `parameters` become numbers, and the rest stay text. The
-    encoding, delimiter, decimal mark and header row are found from the file. Whatever is
-    ambiguous raises a `ValueError` with its row and column.
-    """
-    path, names = Path(path), list(parameters)
-    if path.stat().st_size > MAX_BYTES:
-        raise ValueError(
-            f"{path} is larger than the limit of {MAX_BYTES >> 20} MiB. Split it, or use a grid."
-        )
-    try:
-        text = _decode(path.read_bytes(), encoding)
-        delimiter, header_line = _find_header(text, names)
-        return _columns(
-            [row for row in _rows(text, delimiter, header_line) if row[0] >= header_line],
-            names,
-            delimiter,
-        )
-    except (ValueError, LookupError) as error:
-        raise ValueError(f"{path}: {error}.") from None
+def read(data: bytes, names: list[str], encoding: str | None) -> dict[str, np.ndarray]:
+    text = _decode(data, encoding)
+    delimiter, header_line = _find_header(text, names)
+    rows = list(_rows(text, delimiter, header_line))
+    least = max(len(rows[0][1]) - 1, 1)
+    for line, cells in rows[1:]:
+        if any("\n" in cell and cell.count(delimiter) >= least for cell in cells):
+            raise ValueError(
+                f"row {line}: a quotation mark is left open, and swallows the rows below"
+            )
+    return columns_of(rows, names, delimiter)
 
 
 def _decode(data: bytes, encoding: str | None) -> str:
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise ValueError("this is a workbook, not text. Save the sheet as CSV")
     encoding = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
     head = data[:400]
     if encoding is None and head.count(0) > len(head) / 4:
@@ -92,21 +72,15 @@ def _rows(text: str, delimiter: str, first_line: int = 1) -> Iterable[Row]:
 
 
 def _find_header(text: str, names: list[str]) -> tuple[str, int]:
-    """The delimiter and line that name the most parameters. A title may name some too."""
+    """The delimiter and line that name the most parameters."""
     best, found = (0, 0, 0), None
-    lines = re.split(r"\r\n|\r|\n", text[:200_000])[:_HEADER_LINES]
+    lines = re.split(r"\r\n|\r|\n", text[:200_000])[:HEADER_LINES]
     for delimiter in ",;\t|":
         for number, line in enumerate(lines, 1):
             cells = next(
                 csv.reader([line[:50_000]], delimiter=delimiter, skipinitialspace=True), []
             )
-            exact = sum(parameter_named(cell, names) is not None for cell in cells)
-            near = sum(
-                resembled(cell, names) is not None
-                for cell in cells
-                if delimiter in line or len(cell) < 30
-            )
-            score = exact, sum(bool(cell.strip()) for cell in cells) * bool(exact or near), near
+            score = header_score(cells, names)
             # Of two equal lines in a row the second is the header; later ones are repeats.
             follows = (
                 found is not None
@@ -116,65 +90,36 @@ def _find_header(text: str, names: list[str]) -> tuple[str, int]:
             if score > best or (score == best and follows):
                 best, found = score, (delimiter, number)
     if found is None:
-        raise ValueError(f"no header row names a parameter. The parameters are: {', '.join(names)}")
+        raise no_header(names)
     # One column has no delimiter, so a comma in it is part of a number.
     alone = found[0] not in lines[found[1] - 1]
     return ("\t" if alone else found[0]), found[1]
 
 
-def _columns(rows: list[Row], names: list[str], delimiter: str) -> dict[str, np.ndarray]:
-    (_, header), *body = rows
-    header = [cell.strip() for cell in header]
-    while not header[-1]:
-        header.pop()
-    body = [
-        (line, cells)
-        for line, cells in body
-        if [cell.strip() for cell in cells[: len(header)]] != header
-    ]
-    if not body:
-        raise ValueError("there are no rows below the header")
-    if len(body) > 1 and body[-1][1][0].strip().casefold().rstrip(":") in (
-        "total",
-        "totals",
-        "sum",
-    ):
-        raise ValueError(
-            f"row {body[-1][0]}, column 1: this looks like a row of totals. Remove or rename it"
-        )
-    for line, cells in body:
-        if any(cell.strip() for cell in cells[len(header) :]):
-            raise ValueError(
-                f"row {line}, column {len(header) + 1}: there are more cells than the header has. "
-                "Decimal commas need semicolons or quotes around them"
-            )
-        if any("\n" in cell and cell.count(delimiter) >= max(len(header) - 1, 1) for cell in cells):
-            raise ValueError(
-                f"row {line}: a quotation mark is left open, and swallows the rows below"
-            )
-        cells += [""] * (len(header) - len(cells))
+def write(file: IO[bytes], parts: Iterable[dict[str, np.ndarray]], labels: dict) -> None:
+    """UTF-8. `labels` are the first columns, whole: they are quoted, and may be missing."""
+    texts = [text for values in labels.values() for text in set(values.tolist())]
+    for number, columns in enumerate(parts):
+        if number == 0:
+            # Without a byte-order mark, Excel misreads anything beyond ASCII.
+            mark = "" if all(str(text).isascii() for text in [*columns, *texts]) else "\ufeff"
+            header = ",".join(_quoted(name, always=False) for name in columns)
+            file.write(f"{mark}{header}\n".encode())
+        cells = [
+            map(_label if i < len(labels) else str, values.tolist())
+            for i, values in enumerate(columns.values())
+        ]
+        file.write("".join(",".join(row) + "\n" for row in zip(*cells, strict=True)).encode())
 
-    texts: dict[str, list[str]] = {}
-    for i, title in enumerate(header):
-        name = parameter_named(title, names) or title or f"column {i + 1}"
-        if name in texts:
-            raise ValueError(f"row {rows[0][0]}, column {i + 1}: {title!r} appears twice")
-        if title or any(cells[i].strip() for _, cells in body):
-            texts[name] = [cells[i] for _, cells in body]
-    options = {cell: readings(cell) for name in names for cell in set(texts.get(name, ()))}
-    proven = proven_marks(options.values())
 
-    def number(name: str, line: int, cell: str) -> float:
-        try:
-            return value_of(cell, options[cell], proven, delimiter)
-        except ValueError as error:
-            raise ValueError(f"row {line}, column {name!r}: {error}") from None
+def _label(value: Any) -> str:
+    if value is None or value != value:
+        return ""
+    return _quoted(value) if isinstance(value, str) else str(value)
 
-    return {
-        name: np.array(
-            [number(name, line, cell) for (line, _), cell in zip(body, cells, strict=True)]
-            if name in names
-            else [cell.strip() for cell in cells]
-        )
-        for name, cells in texts.items()
-    }
+
+def _quoted(text: str, always: bool = True) -> str:
+    """Text that a spreadsheet would run gets a leading apostrophe."""
+    if re.match(r"\s*[=+\-@]|[\t\r]", text) and not re.fullmatch(r"[+-]?\d+([.,]\d+)?", text):
+        text = "'" + text
+    return '"' + text.replace('"', '""') + '"' if always or re.search(r'[",;\r\n]', text) else text
