@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
@@ -11,15 +10,18 @@ from ..linalg.vectors import Scalar, Vector
 from ..modelling.model import Model
 from ..native.loops import select, when, while_loop
 from ..penalties.base import Number
+from . import uniform
 from .base import AbstractMinimiser, Position, Progress, Sample, StageFunction
 
 _HALVINGS = 12
+# How many random offsets a vertex may try before it stays on the start.
+_ATTEMPTS = 8
 
 
 class _Memory(NamedTuple):
     vertices: Float[Array, "count n"]
     values: Float[Array, " count"]
-    key: Array
+    stream: uniform.Stream
 
 
 class Complex(AbstractMinimiser):
@@ -45,12 +47,13 @@ class Complex(AbstractMinimiser):
         count = 2 * model.n + 2 if self.vertices is None else self.vertices
         if count <= model.n:
             raise ValueError(f"`vertices` must exceed the number of variables, {model.n}.")
-        return _Memory(jnp.zeros((count, model.n), model.dtype), jnp.zeros(count, model.dtype), key)
+        cloud = jnp.zeros((count, model.n), model.dtype)
+        return _Memory(cloud, cloud[:, 0], uniform.seeded(key, model.n, model.dtype))
 
     def step(self, function: StageFunction, at: Position, memory: _Memory) -> Progress:
         best = Sample(at.point.x, at.point.objective, at.point.rows)
         none = jnp.zeros((), jnp.int32)
-        (vertices, values, key), best, spent = when(
+        (vertices, values, stream), best, spent = when(
             at.fresh, lambda: self._scatter(function, best, memory), (memory, best, none)
         )
         worst, highest = jnp.argmax(values), jnp.max(values)
@@ -66,7 +69,7 @@ class Complex(AbstractMinimiser):
         ended = ~(jnp.max(values) - jnp.min(values) > function.negligible(jnp.max(values)))
         return Progress(
             select(value < lowest, sample, best),
-            _Memory(vertices, values, key),
+            _Memory(vertices, values, stream),
             ended,
             spent + tries + 1,
         )
@@ -76,16 +79,13 @@ class Complex(AbstractMinimiser):
     ) -> tuple[_Memory, Sample, Array]:
         """A new cloud around `start`, with each vertex drawn in until it is admitted."""
         model = function.model
-        key, draw = jax.random.split(jax.random.wrap_key_data(memory.key, impl="threefry2x32"))
         width = self.spread * jnp.minimum(function.lengths, model.upper - model.lower)
-        offsets = width * jax.random.uniform(
-            draw, (8, *memory.vertices.shape), model.dtype, -0.5, 0.5
-        )
         first = function.value(start)
 
         def place(carry: tuple) -> tuple:
-            k, attempt, vertices, values, best, spent = carry
-            offset = offsets[attempt, k]
+            k, attempt, (vertices, values, stream), best, spent = carry
+            stream, shares = uniform.draw(stream)
+            offset = width * shares
             # From a bound, only inward offsets keep the cloud from going flat.
             offset = jnp.where(model.clip(start.x + offset) == start.x, -offset, offset)
             sample, value, tries = _retreat(function, start, start.x, offset, jnp.inf)
@@ -93,27 +93,27 @@ class Complex(AbstractMinimiser):
             usable = jnp.isfinite(value)
             vertices = vertices.at[k].set(jnp.where(usable, sample.x, start.x))
             values = values.at[k].set(jnp.where(usable, value, first))
-            placed = usable | (attempt + 1 == len(offsets))
+            placed = usable | (attempt + 1 == _ATTEMPTS)
             return (
                 k + placed.astype(k.dtype),
                 jnp.where(placed, 0, attempt + 1),
-                vertices,
-                values,
+                _Memory(vertices, values, stream),
                 best,
                 spent + tries,
             )
 
         none = jnp.zeros((), jnp.int32)
-        cloud = (
+        cloud = _Memory(
             jnp.broadcast_to(start.x, memory.vertices.shape),
             jnp.full_like(memory.values, first),
+            memory.stream,
         )
         carry = while_loop(
             lambda carry: carry[0] < len(memory.values),
             place,
-            (none + 1, none, *cloud, start, none),
+            (none + 1, none, cloud, start, none),
         )
-        return _Memory(carry[2], carry[3], jax.random.key_data(key)), carry[4], carry[5]
+        return carry[2:]
 
 
 def _retreat(

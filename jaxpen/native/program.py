@@ -47,6 +47,13 @@ class _Expansion:
         self._expander.most_products = most_products
         self.idle, self.occupied = graph.leaves(Op.INPUT, (2,))
         self.inputs = [graph.leaves(Op.INPUT, aval.shape) for aval in avals]
+        # Loading extends the sign, which an unsigned value does not have.
+        self._operands = [
+            self._expander.fitted(nodes, aval.dtype)
+            if aval.dtype.kind == "u" and not narrow
+            else nodes
+            for nodes, aval in zip(self.inputs, avals, strict=True)
+        ]
         self.running, self.row, self.records = graph.false, graph.false, list[Numbers]()
         self._expander.lanes = self.occupied
         self.outputs = self._apply(task.finish, self._loop(task) if task.start else [])
@@ -55,12 +62,12 @@ class _Expansion:
         assert piece is not None
         traced, closed_over = piece.traced, iter(piece.closed_over)
         constants = [
-            self.inputs[next(closed_over)]
+            self._operands[next(closed_over)]
             if value is None
             else self._expander.constants(value, var.aval)
             for value, var in zip(traced.constants, traced.jaxpr.constvars, strict=True)
         ]
-        given = [*constants, *self.inputs[: piece.inputs], *state]
+        given = [*constants, *self._operands[: piece.inputs], *state]
         return self._expander.evaluate(traced.jaxpr, given, with_constants=True)
 
     def _loop(self, task: Task) -> list[Numbers]:

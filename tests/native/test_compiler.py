@@ -219,6 +219,12 @@ def test_integers_wrap_and_divide_as_in_xla():
     )
 
 
+def test_unsigned_inputs_have_no_sign():
+    words = np.array([0, 5, 2**31, 2**32 - 1], np.uint32)
+    agree(lambda a: (a > 7, a // 4096, a % 4093, a + 1, a.astype(jnp.float32)), words)
+    agree(lambda a: a > 7, words)
+
+
 def test_a_matrix_that_is_not_positive_has_a_factor_of_nan():
     agree(jnp.linalg.cholesky, np.array([[[1.0, 2.0], [2.0, 1.0]], [[2.0, 1.0], [1.0, 2.0]]]))
 

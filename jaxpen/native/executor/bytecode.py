@@ -33,9 +33,9 @@ class Buffer(NamedTuple):
 def _item(dtype: np.dtype, shape: Shape) -> Item:
     if dtype.itemsize == shape.word:
         return Item.SAME
-    if dtype.name not in ("int32", "float32", "bool"):
+    if dtype.name not in ("int32", "uint32", "float32", "bool"):
         raise Unsupported(f"it has an input or a result of type {dtype}")
-    return {"i": Item.INT32, "f": Item.FLOAT32, "b": Item.FLAG}[dtype.kind]
+    return {"f": Item.FLOAT32, "b": Item.FLAG}.get(dtype.kind, Item.INT32)
 
 
 def _words(values: np.ndarray, is_real: np.ndarray | bool, shape: Shape) -> Numbers:

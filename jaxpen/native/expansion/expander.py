@@ -116,11 +116,14 @@ class Expander:
         results = RULES.get(name, RULES["default"])(self, eqn, *operands)
         # A choice between two Python numbers is wide only until it is used.
         if self.graph.narrow and not (name == "select_n" and eqn.outvars[0].aval.weak_type):
-            self._check_width(eqn, results)
+            self._check_width(eqn, operands, results)
         return results
 
-    def _check_width(self, eqn: Equation, results: Any) -> None:
+    def _check_width(self, eqn: Equation, operands: list[Numbers], results: Any) -> None:
         """Indices and counts fit in 32 bits whatever their type; other wide values may not."""
+        for var, operand in zip(eqn.invars, operands, strict=True):
+            if var.aval.dtype == "uint32" and self.graph.values(operand) is None:
+                raise NeedsWide
         results = results if isinstance(results, list) else [results]
         for var, result in zip(eqn.outvars, results, strict=True):
             growing = eqn.primitive.name in ("mul", "shift_left", "reduce_prod", "integer_pow")
