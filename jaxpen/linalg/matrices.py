@@ -129,14 +129,10 @@ class Implicit(AbstractMatrix):
             def estimate(vector: Array) -> Array:
                 # The top bit of a multiplicative hash; the first pattern is all ones.
                 index = jnp.arange(len(vector), dtype=jnp.uint32)
-                hashed = (
-                    index
-                    * index
-                    * np.array([[0], [2654435761], [2246822519], [3266489917]], np.uint32)
-                )
-                return jnp.max(
-                    jnp.abs(jax.vmap(product)(jnp.where(hashed >> 31, -vector, vector))), 0
-                )
+                factors = np.array([0, 2654435761, 2246822519, 3266489917], np.uint32)
+                flips = jnp.outer(factors, index * index) >> 31
+                products = jax.vmap(lambda flip: product(jnp.where(flip, -vector, vector)))(flips)
+                return jnp.max(jnp.abs(products), 0)
 
             return estimate
 

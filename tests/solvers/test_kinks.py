@@ -143,7 +143,7 @@ def test_a_relu_network_ends_at_local_minima():
         both_ways(jp.Problem(cost), np.zeros(3), TARGETS[:, :3]),
         1e-5 * RANDOM.normal(size=(500, 3)),
     )
-    nearby = jax.vmap(jax.vmap(cost, (0, None)))(sol.x[:, None] + moves, TARGETS[:, :3])
+    nearby = jax.vmap(jax.vmap(cost, (0, None)))(sol.x[:, None] + moves[None], TARGETS[:, :3])
     assert np.all(nearby.min(1) >= sol.objective - 1e-8)
 
 

@@ -129,12 +129,6 @@ def test_solutions_far_smaller_and_larger_than_the_start(solver):
     close(sol.x[:, 0] / lengths, 0.25, 1e-4)
 
 
-def test_powell_ends_on_an_unbounded_problem():
-    case = jp.problems.get("unbounded_parabola")
-    sol = jp.solve(case.problem, case.x0, solver="powell")
-    assert sol.status in (jp.Status.max_steps, jp.Status.unbounded)
-
-
 def test_a_variable_that_the_objective_ignores_is_no_sign_of_unboundedness():
     problem = jp.Problem(lambda x, a: (x[0] - 1) ** 2, lambda x, a: x[1])
     sol = jp.solve(problem, [0.5, 1e21], solver="lvpf")

@@ -1,0 +1,67 @@
+"""The lightest braced cantilever whose stresses stay within a limit, at any size."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxpen as jp
+
+_LIMIT, _LOAD, _THINNEST, _FIRST_AREA = 25.0, 100.0, 0.1, 15.0
+
+
+class Cantilever:
+    """A grid of square cells with both diagonals, held on the left and loaded at a far corner."""
+
+    def __init__(self, long, high):
+        number = np.arange((long + 1) * (high + 1)).reshape(long + 1, high + 1)
+        pairs = [
+            (number[:-1], number[1:]),
+            (number[1:, :-1], number[1:, 1:]),
+            (number[:-1, :-1], number[1:, 1:]),
+            (number[:-1, 1:], number[1:, :-1]),
+        ]
+        self.ends = np.hstack([[start.ravel(), end.ravel()] for start, end in pairs])
+        spans = np.diff(np.stack(np.divmod(self.ends, high + 1), -1), axis=0)[0]
+        self.lengths = np.linalg.norm(spans, axis=1)
+        self.axes, self.held = spans / self.lengths[:, None], high + 1
+        self.load = np.zeros((number.size - self.held, 2))
+        self.load[-self.held, 1] = -_LOAD
+
+    def stresses(self, moves):
+        moves = jnp.pad(moves, ((self.held, 0), (0, 0)))
+        return jnp.sum(self.axes * (moves[self.ends[1]] - moves[self.ends[0]]), 1) / self.lengths
+
+    def _moves(self, areas):
+        strain = jax.jacfwd(self.stresses)(self.load).reshape(len(self.lengths), -1)
+        stiffness = strain.T @ ((areas * self.lengths)[:, None] * strain)
+        return jnp.linalg.solve(stiffness, self.load.ravel()).reshape(self.load.shape)
+
+    def _margins(self, moves):
+        return _LIMIT - self.stresses(moves), _LIMIT + self.stresses(moves)
+
+    def nested(self):
+        """Prasad's form: the areas are the variables, and each evaluation analyses the truss."""
+        problem = jp.Problem(
+            lambda areas, _: self.lengths @ areas,
+            lambda areas, _: self._margins(self._moves(areas)),
+            lower=_THINNEST,
+        )
+        return problem, np.full(len(self.lengths), _FIRST_AREA), None
+
+    def sparse(self):
+        """The nodes' moves are variables too, and equilibrium is a constraint."""
+
+        def imbalance(x, _):
+            pulls = (x["areas"] * self.stresses(x["moves"]))[:, None] * self.axes
+            nodes = jnp.zeros((self.held + len(self.load), 2))
+            nodes = nodes.at[self.ends[1]].add(pulls).at[self.ends[0]].add(-pulls)
+            return nodes[self.held :] - self.load
+
+        problem = jp.Problem(
+            lambda x, _: self.lengths @ x["areas"],
+            lambda x, _: self._margins(x["moves"]),
+            imbalance,
+            lower={"areas": _THINNEST, "moves": None},
+        )
+        areas = np.full(len(self.lengths), _FIRST_AREA)
+        return problem, {"areas": areas, "moves": np.asarray(self._moves(areas))}, None
