@@ -1,10 +1,12 @@
 """How many CUTEst problems each solver gets right, checked outside the solver.
 
-    python benchmarks/coverage.py
+    python benchmarks/coverage.py [standard | perturbed]
 
 It also draws the performance profile of the docs.
 """
 
+import itertools
+import sys
 import warnings
 import zlib
 
@@ -20,6 +22,8 @@ import jaxpen as jp
 
 FLOAT32 = "primal_dual, float32"
 SOLVERS = ["primal_dual", "ivpf", "lvpf", "IPOPT", "SLSQP", FLOAT32]
+STARTS = 10
+_JOBS_DONE = itertools.count(1)
 
 
 def stationarity(hosted, x, near):
@@ -111,7 +115,8 @@ def _run(job):
         for solver in solvers
         for outcome in _outcomes(hosted, solver, _starts(hosted, count))
     ]
-    jax.clear_caches() if zlib.crc32(name.encode()) % 16 == 0 else None
+    if next(_JOBS_DONE) % 8 == 0:  # Thousands of live XLA programs exhaust the memory maps.
+        jax.clear_caches()
     return results
 
 
@@ -165,8 +170,22 @@ def draw_profile(results):
     ax.figure.savefig(PICTURES / "profile.png", dpi=90)
 
 
-def main():
-    print(machine())
+def perturbed():
+    solvers = ["primal_dual", "IPOPT"]
+    results = run(list(cutest.CATALOGUE), solvers, STARTS)
+    rows = [
+        [solver]
+        + [
+            sum(result[key] for result in results if result["solver"] == solver)
+            for key in ("minimum", "solved", "false")
+        ]
+        for solver in solvers
+    ]
+    header = ["solver", "a local minimum", "solved", "false successes"]
+    print_table(f"{len(results) // len(solvers):,} perturbed starts", header, rows)
+
+
+def standard():
     results = run(list(cutest.CATALOGUE), SOLVERS)
     header = ["solver", "Hock-Schittkowski", "others", "median iterations", "false successes"]
     print_table("Coverage", header, [[solver, *summary(results, solver)] for solver in SOLVERS])
@@ -179,4 +198,7 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    print(machine())
+    parts = {part.__name__: part for part in (standard, perturbed)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()

@@ -1,6 +1,6 @@
 """When does Prasad's first-derivative Hessian pay?
 
-python benchmarks/hessians.py [cost rules]
+python benchmarks/hessians.py [sizes | his_problems | PROBLEM ...]
 """
 
 import itertools
@@ -8,52 +8,22 @@ import sys
 
 import jax
 import jax.numpy as jnp
+import models
 import numpy as np
-from common import best_time, machine, print_table, setup
+from common import figure, isolated, machine, print_records, print_table, setup, timed
+from dropped import Dropped
+from trusses import Cantilever
 
 import jaxpen as jp
 from jaxpen import penalties
 
-MODELS = {
-    "exact": jp.Newton(),
-    "Prasad": jp.Newton(jp.hessians.Prasad()),
-    "Prasad, no secant": jp.Newton(jp.hessians.Prasad(), secant=False),
-}
+PRASAD = jp.Newton(jp.hessians.Prasad())
 RULES = [name for name in penalties.SHAPE_RULES if name != "safeguarded"]
 SEVEN = [
     jp.problems.get(name)
     for name in jp.problems.names()
     if jp.problems.get(name).source.startswith("Prasad")
 ]
-
-
-def cantilever(bays):
-    """The lightest braced cantilever, five bars to a bay, whose stresses stay within 25."""
-    nodes = np.array([(i, j) for i in range(bays + 1) for j in (0, 1)], float)
-    bars = np.array(
-        [
-            (2 * i + a, 2 * i + b)
-            for i in range(bays)
-            for a, b in ((0, 2), (1, 3), (2, 3), (0, 3), (1, 2))
-        ]
-    )
-    spans = nodes[bars[:, 1]] - nodes[bars[:, 0]]
-    lengths = np.linalg.norm(spans, axis=1)
-    ends = np.eye(len(nodes))[bars[:, 1]] - np.eye(len(nodes))[bars[:, 0]]
-    stretch = (ends[:, 2:, None] * (spans / lengths[:, None])[:, None]).reshape(len(bars), -1)
-
-    def limits(areas, args):
-        displacement = jnp.linalg.solve(
-            stretch.T @ ((areas / lengths)[:, None] * stretch), -100 * np.eye(4 * bays)[-3]
-        )
-        stress = stretch @ displacement / lengths
-        return jnp.concatenate([25 - stress, 25 + stress])
-
-    return (
-        jp.Problem(lambda areas, args: lengths @ areas, limits, lower=0.1),
-        np.full(len(bars), 5.0 * bays),
-        None,
-    )
 
 
 def quadratics(n, m, spread):
@@ -79,30 +49,84 @@ def ellipsoid(n):
     )
 
 
-def cost():
-    case = jp.problems.get("rosen_suzuki")
-    problems = {
-        "rosen_suzuki": (case.problem, case.x0, None),
-        "truss, 20 bars": cantilever(4),
-        "truss, 60 bars": cantilever(12),
-        "40 variables, 400 quadratics": quadratics(40, 400, 3),
-        "linear objective, one ellipsoid": ellipsoid(20),
+def workload(name):
+    model = models.build(name)
+    return model.problem, model.x0, model.draw(np.random.default_rng(0), 1)[0]
+
+
+PROBLEMS = {
+    "truss, 10 bars": Cantilever(2, 1).nested,
+    "truss, 60 bars": Cantilever(12, 1).nested,
+    "truss, 252 bars": Cantilever(12, 5).nested,
+    "truss, 990 bars": Cantilever(22, 11).nested,
+    "sparse truss, 60 bars": Cantilever(12, 1).sparse,
+    "sparse truss, 990 bars": Cantilever(22, 11).sparse,
+    "cartpole=400": lambda: workload("cartpole=400"),
+    "power_flow=118": lambda: workload("power_flow=118"),
+    "400 quadratics": lambda: quadratics(40, 400, 3),
+    "one ellipsoid": lambda: ellipsoid(20),
+}
+# Rounding in a large truss's stresses hides any finer stationarity.
+_TOL, _STEPS = 1e-5, 300
+# The larger trusses have many local minima, about this far apart.
+_SAME_DESIGN = 1e-2
+
+
+def measure(name):
+    """A row for the table of costs, and one for the table of rules."""
+    problem, x0, args = PROBLEMS[name]()
+
+    def compiled(solver_for):
+        def solve(x0, args, number):
+            solver = solver_for(number)
+            return jp.solve(problem, x0, args, solver=solver, tol=_TOL, max_steps=_STEPS)
+
+        program = jax.jit(solve).lower(x0, args, 0).compile()
+
+        def run(number=0):
+            seconds, sol = timed(program, x0, args, number)
+            again = [timed(program, x0, args, number)[0] for _ in range(min(int(1 / seconds), 5))]
+            return min([seconds, *again]), sol
+
+        return run
+
+    def cell(seconds, sol):
+        if not sol.success:
+            return "fails"
+        worse = sol.objective - reference.objective > _SAME_DESIGN * abs(reference.objective)
+        return f"{figure(1e3 * seconds)} ({sol.stats.iterations}){'*' * bool(worse)}"
+
+    solvers = {
+        "default, exact": jp.PrimalDual(),
+        "default, Prasad": jp.PrimalDual(jp.hessians.Prasad()),
+        "LVPF, exact": jp.SUMT(penalties.LVPF()),
+        "LVPF, Prasad": jp.SUMT(penalties.LVPF(), PRASAD),
     }
-    rows = []
-    for name, (problem, x0, args) in problems.items():
-        cells = []
-        for minimiser in MODELS.values():
-            solver = jp.SUMT(penalties.LVPF(), minimiser)
-            # Rounding in the larger truss's stresses hides any finer stationarity.
-            run = jax.jit(lambda x0, a, p=problem, s=solver: jp.solve(p, x0, a, solver=s, tol=1e-5))
-            sol = run(np.asarray(x0), args)
-            outcome = "" if sol.success else f", {jp.Status(int(sol.status)).name}"
-            cells.append(
-                f"{1e3 * best_time(run, np.asarray(x0), args):.2f} "
-                f"({sol.stats.iterations}{outcome})"
-            )
-        rows.append([name, *cells])
-    print_table("LVPF: milliseconds (iterations)", ["problem", *MODELS], rows)
+    runs = {label: compiled(lambda _, s=solver: s)() for label, solver in solvers.items()}
+    reference = runs["default, exact"][1]
+    dropped = Dropped(problem, reference, args)
+    free, error = dropped.on_the_tangent_space()
+    cost = {"problem": name, "free directions": f"{free} of {len(dropped.held):,}"}
+    cost |= {"error": f"{error:.0%}" if free else ""}
+    cost |= {label: cell(*run) for label, run in runs.items()}
+    if not dropped.count:  # Without inequalities, A plays no part.
+        return cost, None
+
+    def shape(number):
+        return jax.tree_util.Partial(_by_rule, number=number)
+
+    run = compiled(lambda number: jp.SUMT(penalties.LVPF(shape=shape(number)), PRASAD))
+    by_rule = {"safeguarded": f"{dropped.outside('safeguarded'):.1%}: {cost['LVPF, Prasad']}"}
+    for number, rule in enumerate([*RULES, "A = 0"]):
+        by_rule[rule] = f"{dropped.outside(shape(number)):.1%}: {cell(*run(number))}"
+    return cost, {"problem": name} | by_rule
+
+
+def sizes(names=PROBLEMS):
+    costs, by_rule = zip(*(isolated(measure, name) for name in names), strict=True)
+    print_records("Milliseconds (iterations); * is a worse minimum", costs)
+    if any(by_rule):
+        print_records("LVPF, error: milliseconds (iterations)", filter(None, by_rule))
 
 
 def _by_rule(t, order, number):
@@ -119,7 +143,7 @@ def _outcomes(case, penalty_for, choices):
     def run(choice, setting):
         r0, c0, ratio = setting
         solver = jp.SUMT(
-            penalty_for(c0, choice), MODELS["Prasad"], jp.solvers.Schedule(r0, ratio), scaling=False
+            penalty_for(c0, choice), PRASAD, jp.solvers.Schedule(r0, ratio), scaling=False
         )
         sol = jp.solve(case.problem, case.x0, solver=solver, tol=1e-5, max_steps=300)
         error = jnp.min(
@@ -142,7 +166,7 @@ def _tally(penalty_for, choices):
     ]
 
 
-def rules():
+def his_problems():
     names = ["safeguarded", *RULES, "A = 0"]
     columns = [
         _tally(lambda c0, _, kind=kind: kind(c0), np.zeros(1))
@@ -170,5 +194,6 @@ def rules():
 if __name__ == "__main__":
     setup()
     print(machine())
-    for name in sys.argv[1:] or ("cost", "rules"):
-        {"cost": cost, "rules": rules}[name]()
+    parts = {part.__name__: part for part in (sizes, his_problems)}
+    for name in sys.argv[1:] or parts:
+        parts[name]() if name in parts else sizes([name])

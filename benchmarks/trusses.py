@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import cho_factor, cho_solve
 
 import jaxpen as jp
 
@@ -32,9 +33,18 @@ class Cantilever:
         return jnp.sum(self.axes * (moves[self.ends[1]] - moves[self.ends[0]]), 1) / self.lengths
 
     def _moves(self, areas):
-        strain = jax.jacfwd(self.stresses)(self.load).reshape(len(self.lengths), -1)
-        stiffness = strain.T @ ((areas * self.lengths)[:, None] * strain)
-        return jnp.linalg.solve(stiffness, self.load.ravel()).reshape(self.load.shape)
+        """As a structural code does it: one factorisation serves every derivative."""
+        with jax.ensure_compile_time_eval():
+            strain = jax.jacfwd(self.stresses)(self.load).reshape(len(self.lengths), -1)
+        volumes = areas * self.lengths
+        factor = cho_factor(strain.T @ (jax.lax.stop_gradient(volumes)[:, None] * strain))
+        moves = jax.lax.custom_linear_solve(
+            lambda moves: (volumes * (strain @ moves)) @ strain,
+            self.load.ravel(),
+            lambda _, forces: cho_solve(factor, forces),
+            symmetric=True,
+        )
+        return moves.reshape(self.load.shape)
 
     def _margins(self, moves):
         return _LIMIT - self.stresses(moves), _LIMIT + self.stresses(moves)

@@ -137,10 +137,17 @@ class NewtonRun:
         tol = self._noise.tol(before, self.tol) if problem.is_differenced else self.tol
         values = problem.values(x)
 
-        def step(jacobian: np.ndarray, hessian: np.ndarray) -> tuple[np.ndarray, Report]:
+        def step(
+            jacobian: np.ndarray, hessian: np.ndarray, tol: float = tol
+        ) -> tuple[np.ndarray, Report]:
             parts = [tol], problem.box.ravel(), values, jacobian.ravel(), hessian.ravel()
             after = np.asarray(self._steps.step(turn, np.concatenate(parts)))
-            return after, self._steps.read(after)[2]
+            report = self._steps.read(after)[2]
+            # Noise in the slopes excuses no violation.
+            excused = tol > self.tol and report.kkt.feasibility > self.tol
+            if excused and report.status == Status.success:
+                return step(jacobian, hessian, self.tol)
+            return after, report
 
         def with_derivatives() -> tuple[np.ndarray, Report, Derivatives]:
             found = problem.derivatives(x, weights)
