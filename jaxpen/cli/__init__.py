@@ -1,5 +1,6 @@
 """The `jaxpen` command."""
 
+import io
 import os
 import sys
 import traceback
@@ -18,6 +19,8 @@ MISTAKE, INTERRUPTED = 2, 130
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit code."""
     options = build_parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A label may not fit the terminal's encoding.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         if options.command != "problems":
             _configure_jax(options.float32, options.no_cache)

@@ -66,8 +66,11 @@ def _body(rows: list[Row], header: list[str], names: list[str]) -> list[Row]:
             )
         cells += [""] * (width - len(cells))
     skipped = [header]
-    if len(rows) > 1 and are_units([text_of(rows[0][1][i]) for i in own]):
-        skipped.append(list(map(text_of, rows[0][1][:width])))
+    if len(rows) > 1:
+        under = list(map(text_of, rows[0][1][:width]))
+        labels = [cell for i, cell in enumerate(under) if i not in own]
+        if are_units([under[i] for i in own], labels):
+            skipped.append(under)
     body = [row for row in rows if list(map(text_of, row[1][:width])) not in skipped]
     if not body:
         raise ValueError("there are no rows below the header")

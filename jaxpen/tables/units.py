@@ -17,12 +17,16 @@ _FACTOR = f"(?:{_METRIC}|{_OTHER}){_POWER}"
 _UNIT = re.compile(rf"(?:1/)?{_FACTOR}(?:\s*[*/.\u00b7 -]\s*\(?{_FACTOR}\)?)*")
 # "N/A" would be newtons per ampere.
 _MISSING = frozenset(("n/a", "na", "nan", "n.a.", "none", "null", "tbd"))
+_NO_UNIT = frozenset(("", "-", "\u2013", "\u2014"))
 
 
-def are_units(cells: list[str]) -> bool:
-    """Whether each cell is a unit, anything wordy in brackets, a dash or blank; one is a unit."""
-    texts = [cell.strip() for cell in cells if cell.strip() not in ("", "-", "\u2013", "\u2014")]
-    return bool(texts) and all(map(_is_unit, texts))
+def are_units(parameters: list[str], labels: list[str]) -> bool:
+    """Whether each parameter's cell is a unit, anything wordy in brackets, a dash or blank.
+
+    Dashes alone beside a label are a case with its values missing.
+    """
+    texts = [cell for cell in parameters if cell not in _NO_UNIT]
+    return all(map(_is_unit, texts)) if texts else _NO_UNIT.issuperset(labels)
 
 
 def _is_unit(text: str) -> bool:

@@ -1,5 +1,6 @@
 """The command line."""
 
+import io
 from pathlib import Path
 
 import pandas as pd
@@ -93,3 +94,10 @@ def test_a_workbook_in_and_any_format_out(run):
         close(read(name)["w"], [2, 4])
     code, _, err = run("sweep MODEL --grid length=1:2:2000000 --out big.xlsx")
     assert (code, "at most 1,048,575 cases" in err) == (2, True)
+
+
+def test_a_label_that_the_terminal_cannot_show(run, monkeypatch):
+    terminal = io.TextIOWrapper(io.BytesIO(), "ascii", write_through=True)
+    monkeypatch.setattr("sys.stdout", terminal)
+    assert run("sweep MODEL --table cases.csv")[0] == 0
+    assert rb"\xc5s" in terminal.buffer.getvalue()
