@@ -17,12 +17,15 @@ class QuasiNewton:
         self.matrix = np.zeros((n, n))
         self._last: tuple[np.ndarray, np.ndarray] | None = None
         self._moves: list[np.ndarray] = []
+        self._restoring = False
 
     def moved_to(self, x: np.ndarray, found: Derivatives, weights: np.ndarray) -> np.ndarray:
         if not found.lacking.any() or not np.isfinite(found.jacobian).all():
             return self.matrix
+        # Restoration has another Lagrangian, and follows multipliers that had run away.
+        switched, self._restoring = self._restoring != (weights[0] == 0), weights[0] == 0
         weights, lengths = np.where(found.lacking, weights, 0), np.maximum(np.abs(x), 1)
-        if self._last is None or not self.matrix.any():
+        if self._last is None or switched or not self.matrix.any():
             self.restart(x, weights @ found.jacobian)
         if self._last is not None and (move := x - self._last[0]).any():
             self._update(move, weights @ (found.jacobian - self._last[1]), lengths)

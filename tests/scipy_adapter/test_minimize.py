@@ -293,3 +293,32 @@ for method in ("Powell", "ivpf"):
     assert abs(x - 2).max() < 1e-5, x
 """
     subprocess.run([sys.executable, "-c", script], check=True, timeout=120)
+
+
+def test_a_black_box_whose_rows_start_parallel():
+    """Hock-Schittkowski 61. The first multipliers are huge, and must not stay in the Hessian."""
+    result = jp.minimize(
+        lambda x: float(x**2 @ [4, 2, 2] + x @ [-33, 16, -24]),
+        np.zeros(3),
+        constraints={
+            "type": "eq",
+            "fun": lambda x: np.array([3 * x[0] - 2 * x[1] ** 2 - 7, 4 * x[0] - x[2] ** 2 - 11]),
+        },
+    )
+    assert result.success
+    close(result.fun, -143.6461422, 1e-6)
+
+
+def test_noise_excuses_no_violation():
+    """Hock-Schittkowski 26, whose flat minimum keeps differences from converging."""
+
+    def row(x):
+        return float((1 + x[1] ** 2) * x[0] + x[2] ** 4 - 3)
+
+    result = jp.minimize(
+        lambda x: float((x[0] - x[1]) ** 2 + (x[1] - x[2]) ** 4),
+        [-2.6, 2, 2],
+        constraints={"type": "eq", "fun": row},
+    )
+    assert result.success
+    assert abs(row(result.x)) < 1e-7
