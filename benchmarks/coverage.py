@@ -150,6 +150,11 @@ def summary(results, solver):
     ]
 
 
+def print_summaries(title, results, solvers):
+    header = ["solver", "Hock-Schittkowski", "others", "median iterations", "false successes"]
+    print_table(title, header, [[solver, *summary(results, solver)] for solver in solvers])
+
+
 def draw_profile(results):
     from jaxpen.plot.style import curves, labelled
 
@@ -187,8 +192,7 @@ def perturbed():
 
 def standard():
     results = run(list(cutest.CATALOGUE), SOLVERS)
-    header = ["solver", "Hock-Schittkowski", "others", "median iterations", "false successes"]
-    print_table("Coverage", header, [[solver, *summary(results, solver)] for solver in SOLVERS])
+    print_summaries("Coverage", results, SOLVERS)
     for solver in ("primal_dual", FLOAT32):
         print(
             f"\n{solver} misses",

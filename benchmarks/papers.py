@@ -257,16 +257,8 @@ def presets():
     import coverage
     import cutest
 
-    names = [name for name in cutest.CATALOGUE if name.startswith("HS")]
-    results = coverage.run(names, list(solvers.PRESETS))
-    rows = [
-        [name, *np.take(coverage.summary(results, name), [0, 2, 3])] for name in solvers.PRESETS
-    ]
-    print_table(
-        "Every preset on the Hock-Schittkowski set",
-        ["preset", "solved", "median iterations", "false successes"],
-        rows,
-    )
+    results = coverage.run(list(cutest.CATALOGUE), list(solvers.PRESETS))
+    coverage.print_summaries("Every preset on the coverage set", results, solvers.PRESETS)
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from ..linalg.vectors import Scalar, Vector, dot, largest
+from ..linalg.vectors import Scalar, Vector, dot, largest, positive_or
 from ..modelling.model import Point
 from ..native.loops import select, while_loop
 from .base import Sample, StageFunction
@@ -18,6 +18,8 @@ _ARMIJO = 1e-4
 _CRUMB = 1e-4
 # The furthest that one search goes, in the variables' own sizes.
 _REACH = 10.0
+# A bend is a correction. Past this share of the direction, the expansion that gave it has failed.
+_MOST_BEND = 0.5
 
 
 class _End(NamedTuple):
@@ -72,6 +74,8 @@ def line_search(
     noise = 30 * model.eps * terms
     length = largest(jnp.abs(direction) / function.lengths)
     longest = _REACH / length
+    curve = positive_or(largest(jnp.abs(bend) / function.lengths), 1)
+    bend = bend * jnp.minimum(1, _MOST_BEND * length / curve)
 
     def value(x: Vector) -> tuple[Scalar, Sample]:
         sample = function.sample(x)

@@ -110,3 +110,15 @@ def test_the_exact_hessian_sizes_a_long_truss():
     sol = jp.solve(problem, x0, solver=jp.SUMT(jp.penalties.LVPF()), tol=1e-5)
     assert sol.success
     close(sol.objective / jp.solve(problem, x0, tol=1e-6).objective, 1, 1e-3)
+
+
+@pytest.mark.parametrize("solver", ["ivpf", "lvpf"])
+def test_a_long_bend_does_not_change_basin(solver):
+    """Hock-Schittkowski 78, whose rows curve sharply at the start."""
+    problem = jp.Problem(
+        lambda x, a: jnp.prod(x),
+        eq=lambda x, a: [x @ x - 10, x[1] * x[2] - 5 * x[3] * x[4], x[0] ** 3 + x[1] ** 3 + 1],
+    )
+    sol = jp.solve(problem, [-2.0, 1.5, 2.0, -1.0, -1.0], solver=solver)
+    assert sol.success
+    close(sol.objective, -2.919700, 1e-5)

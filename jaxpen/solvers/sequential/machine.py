@@ -21,7 +21,7 @@ from . import estimates
 from .appeals import Appeals, look_lower
 from .audit import Finding
 from .scaling import outgrew, rescale
-from .stages import AbstractStages, Outcome, Scales
+from .stages import AbstractStages, Outcome, Scales, nears_ceiling
 from .state import Flag, Local, State
 
 # A function may have no derivative on a bound, so the start moves this share of its size inside.
@@ -87,6 +87,8 @@ class AbstractSequential(AbstractStages):
         retry, nearby = step_off(model, state.start, local.point, local.finite, report)
 
         ended = progress.ended | self.interrupts(model, stage, progress.sample.rows * scales.rows)
+        if self.scaling and self.uses_derivatives():
+            ended |= nears_ceiling(model, scales, opening, progress.sample)
         return State(
             report=Report(
                 *local.sample,

@@ -17,6 +17,8 @@ from ..base import AbstractSolver
 # A stage may raise the violation by this factor. A weak penalty on a falling objective would
 # otherwise let the iterates escape, so it must rise more slowly than the penalty tightens.
 _CEILING = 1.5
+# Within this share of the ceiling a stage could only crawl along it, so the next one begins.
+_NEAR_CEILING = 0.9
 
 
 class Scales(NamedTuple):
@@ -31,6 +33,9 @@ class Scales(NamedTuple):
     def applied(self, model: Model, rows: Rows) -> Rows:
         """The scaled rows, with 1 for those that are switched off."""
         return jnp.where(model.present(rows), rows * self.rows, 1)
+
+    def violation(self, model: Model, rows: Rows) -> Scalar:
+        return largest(model.violation(rows) * self.rows)
 
 
 class Outcome(NamedTuple):
@@ -53,6 +58,14 @@ def stage_tolerance(inner: AbstractMinimiser, chosen: Any) -> Any:
     """The share of a stage's own error that may be left unminimised."""
     # Without derivatives the last gain understates what is left.
     return (0.1 if inner.uses_derivatives() else 1e-4) if chosen is None else chosen
+
+
+def _ceiling(model: Model, scales: Scales, opening: Sample) -> Scalar:
+    return jnp.maximum(_CEILING * scales.violation(model, opening.rows), 1)
+
+
+def nears_ceiling(model: Model, scales: Scales, opening: Sample, now: Sample) -> Bool[Array, ""]:
+    return scales.violation(model, now.rows) > _NEAR_CEILING * _ceiling(model, scales, opening)
 
 
 class _Parts:
@@ -147,13 +160,13 @@ class AbstractStages(AbstractSolver, _Parts):
     ) -> StageFunction:
         """The stage's function, in the user's units."""
         scale = scales.objective
-        ceiling = jnp.maximum(_CEILING * largest(model.violation(opening.rows) * scales.rows), 1)
+        ceiling = _ceiling(model, scales, opening)
 
         def scaled(rows: Rows) -> Rows:
             return jnp.where(model.present(rows), rows, 1 / scales.rows) * scales.rows
 
         def admits(rows: Rows) -> Bool[Array, ""]:
-            near = (largest(model.violation(rows) * scales.rows) <= ceiling) | (not self.scaling)
+            near = (scales.violation(model, rows) <= ceiling) | (not self.scaling)
             return near & self.admits(model, stage, scaled(rows))
 
         return StageFunction(
