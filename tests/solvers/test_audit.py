@@ -56,12 +56,16 @@ def test_more_saddles_than_escapes(solver):
         "matrix_free",
         "powell",
         "morrison",
-        "complex",
     ],
 )
 def test_an_unbounded_problem_is_named(solver):
     case = jp.problems.get("unbounded_parabola")
     assert jp.solve(case.problem, case.x0, solver=solver).status == jp.Status.unbounded
+
+
+def test_the_complex_method_names_an_unbounded_problem():
+    problem = jp.Problem(lambda x, a: -x[0] - x[1], lambda x, a: 1 - (x[0] - x[1]) ** 2)
+    assert jp.solve(problem, [0.0, 0.5], solver="complex").status == jp.Status.unbounded
 
 
 @pytest.mark.parametrize("solver", ["glbv", "modified_barrier", "exterior", "augmented_lagrangian"])

@@ -22,7 +22,7 @@ _LONGEST, _RATIO, _LENGTHS = 0.3, 4, 11
 _VISITS = 3
 # The share of a move by which an active row may still be off.
 _DRIFT = 1e-3
-# Where the directions of each kind begin: two concave, two inward, one downhill, and the axes.
+# Where the directions of each kind begin: two concave, two inward, downhill, and the axes.
 _INWARD, _DOWNHILL, _AXES = 2, 4, 5
 # A method without derivatives stops short of its constraints. The poll leaves this share of that.
 _SHORT = 0.01
@@ -128,18 +128,22 @@ def audit(
         concave = tangent.curving_down(project, y, function.scale, ~jnp.asarray(convex))
     inward = tangent.inward(held)
     directions = [concave, -concave, *inward]
+    count = _DOWNHILL if negligible is None else _AXES + 2 * model.n + 1
 
     def poll_next(carry: tuple) -> tuple:
         number, best = carry
-        direction = 0 * point.x
+        direction, this = 0 * point.x, poll
         if negligible is not None:
+            # A row that does not push can still curve across the way down, so the last holds all.
+            last = number == count - 1
+            kept = held._replace(rows=jnp.where(last, tangent.touching.rows, held.rows))
+            this = poll._replace(held=kept, project=tangent.projection(kept))
             axis = (jnp.arange(model.n) == (number - _AXES) // 2) / lengths
             axis = jnp.where(number % 2 == 0, axis, -axis)
-            direction = project(jnp.where(number == _DOWNHILL, -point.gradient, axis))
+            direction = this.project(jnp.where((number == _DOWNHILL) | last, -point.gradient, axis))
         direction = jnp.select([number == k for k in range(_DOWNHILL)], directions, direction)
-        return number + 1, poll.along(direction, best, (number < _INWARD) & jnp.any(held.rows))
+        return number + 1, this.along(direction, best, (number < _INWARD) & jnp.any(held.rows))
 
-    count = _DOWNHILL if negligible is None else _AXES + 2 * model.n
     first = jnp.where(jnp.any(concave != 0), 0, jnp.where(jnp.any(inward != 0), _INWARD, _DOWNHILL))
     start = first.astype(jnp.int32), Finding.nothing(Sample(point.x, point.objective, point.rows))
     return while_loop(lambda c: (c[0] < count) & ~(c[1].fall > 0), poll_next, start)[1]
