@@ -32,6 +32,8 @@ AL_BAYATI = {
     "min_norm_equality": [(0.05, 0.01, [500] * 5), (0.02, 0.01, [500] * 4)],
 }
 SEEDS = 5
+# The most evaluations that Mazeed et al. give Method A.
+_BUDGET = 6000
 
 
 def unscaled(penalty, first, ratio, minimiser=None, **options):
@@ -49,6 +51,12 @@ def stage_ends(history):
 
 
 def prasad():
+    """His tables show one to three iterations a stage, which the looser tolerance gives."""
+    for stage_tol in (100.0, 3.0):
+        _prasad_at(np.float64(stage_tol))
+
+
+def _prasad_at(stage_tol):
     rows = []
     for name, runs in PRASAD.items():
         case = jp.problems.get(name)
@@ -57,7 +65,7 @@ def prasad():
         ):
             minimiser = jp.Newton(jp.hessians.FiniteDifference(), flatness=1e-3)
             solver = unscaled(
-                kind(c0), r0, ratio, minimiser, stop=stops.PenaltyShare(1e-4), stage_tol=3.0
+                kind(c0), r0, ratio, minimiser, stop=stops.PenaltyShare(1e-4), stage_tol=stage_tol
             )
             sol = jp.solve(case.problem, case.x0, solver=solver, history=True, max_steps=300)
             # His accuracy: no further from the minimum than he was, or than his last digit.
@@ -76,7 +84,7 @@ def prasad():
                     f"{r0}, {c0}, {ratio}",
                     published,
                     reached if reached <= sol.stats.iterations else "never",
-                    sol.stats.iterations,
+                    f"{sol.stats.iterations} in {sol.stats.stages}",
                     final,
                     f"{sol.objective:.6g}",
                 ]
@@ -87,11 +95,11 @@ def prasad():
         "r0, c0, ratio",
         "his iterations",
         "ours to his accuracy",
-        "ours to his stop",
+        "ours to his stop, in stages",
         "his f",
         "our f",
     ]
-    print_table("Prasad", header, rows)
+    print_table(f"Prasad, stage_tol={stage_tol:g}", header, rows)
 
 
 def _last_stage(name, penalty, first, ratio, last, published, minimiser=None):
@@ -162,14 +170,17 @@ def mazeed():
     for name, (n, *published) in published_a.items():
         for restarts in (0, 1):
             solver = solvers.ConstrainedComplex(inner.Complex(vertices=2 * n), np.float64(restarts))
-            sol = _over_seeds(name, solver)
+            history = _over_seeds(name, solver, history=True, max_steps=_BUDGET).history
+            # The paper has no poll, so stop before ours goes on from the last cloud.
+            within = (history.stage <= restarts + 1) & (history.evaluations <= _BUDGET)
+            end = np.arange(SEEDS), np.argmin(within & np.isfinite(history.objective), 1) - 1
             rows.append(
                 [
                     name,
                     restarts,
                     published[restarts],
-                    _span(sol.objective),
-                    _span(sol.stats.evaluations, "d"),
+                    _span(history.objective[end]),
+                    _span(history.evaluations[end], "d"),
                 ]
             )
     print_table(
