@@ -333,7 +333,7 @@ def steering(steps=200):
     """The quickest way for a particle to reach a height and a speed, over a factor on thrust."""
 
     def motion(x, factor):
-        thrust = 100 * factor * jnp.stack([jnp.cos(x["angle"]), jnp.sin(x["angle"])], 1)
+        thrust = 100 * factor[0] * jnp.stack([jnp.cos(x["angle"]), jnp.sin(x["angle"])], 1)
         rates = jnp.concatenate([x["state"][:, 2:], thrust], 1)
         ends = x["state"][0], x["state"][-1, 1:] - np.array([5, 45, 0])
         return _trapezoid(x["state"], rates, x["time"] / steps), ends
