@@ -92,6 +92,11 @@ def variants(name):
         sol = batch(rows)
         return jnp.sum(sol.objective) + sum(map(jnp.sum, jax.tree.leaves(sol.x)))
 
+    def in_float32():
+        # With x64 on, the model's own NumPy constants would widen its arithmetic.
+        with jax.enable_x64(False):
+            return jp.solve_batch(model.problem, x0_single, single)
+
     value, gradient, mapped = (
         jax.jit(total),
         jax.jit(jax.value_and_grad(total)),
@@ -106,7 +111,7 @@ def variants(name):
         "value": lambda: value(rows),
         "gradient": lambda: gradient(rows),
         "warm": lambda: batch(nearby, warm_start=cold),
-        "float32": lambda: jp.solve_batch(model.problem, x0_single, single),
+        "float32": in_float32,
         "alone": lambda: [jax.block_until_ready(alone(row)) for row in some],
         "IPOPT": lambda: ipopt(np.asarray(rows[:PEER_ROWS])),
     }

@@ -29,7 +29,7 @@ class CentralPath(PrimalDual):
         of_rows = jnp.where(local.has_slack, (local.point.rows - self.barrier / y) / sizes.rows, 0)
         of_bounds = jnp.where(
             model.bounded,
-            (local.gaps - self.barrier / z) / jnp.maximum(sizes.resolution, local.gaps),
+            (local.gaps - self.barrier / z) / jnp.maximum(sizes.resolution[None], local.gaps),
             0,
         )
         off_centre = jnp.maximum(largest(jnp.abs(of_rows)), largest(jnp.abs(of_bounds)))

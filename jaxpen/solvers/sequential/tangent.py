@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ...linalg import condense, precision_of
+from ...linalg.iterative import conjugate_gradients
 from ...linalg.matrices import AbstractStoredMatrix
 from ...linalg.vectors import Rows, Scalar, Vector, dot, irregular, largest, positive_or
 from ...modelling.model import Model, Point
@@ -16,7 +17,8 @@ from ...results.optimality import row_sizes
 
 # A constraint is weak if it pushes with less than this share of the objective's pull.
 _WEAK = 1e-5
-# The most times that the active set is revised, and the most products spent on curvature.
+# The most times that the active set is revised, and the most products spent on curvature, or
+# on a projection without a matrix.
 _REVISIONS, _PRODUCTS = 20, 30
 # Conjugate gradients have seen the whole tangent space when this share of the residual is left.
 _SPENT = 1e-3
@@ -67,9 +69,15 @@ class Tangent(NamedTuple):
     def projection(self, held: Active) -> Callable[[Vector], Vector]:
         """From a force to the move that it causes along the `held` constraints."""
         of_rows, diagonal = self.weights(held)
-        if not isinstance(self.point.jacobian, AbstractStoredMatrix):
-            return lambda force: force / diagonal
-        return condense(None, self.point.jacobian, of_rows).factor(diagonal).solve
+        jacobian = self.point.jacobian
+        if isinstance(jacobian, AbstractStoredMatrix):
+            return condense(None, jacobian, of_rows).factor(diagonal).solve
+
+        def product(move: Vector) -> Vector:
+            return diagonal * move + jacobian.transpose_times(of_rows * jacobian.times(move))
+
+        tol = self.model.eps**0.75
+        return lambda force: conjugate_gradients(product, force, 1 / diagonal, tol, _PRODUCTS)[0]
 
     def pushing(self, y: Rows) -> tuple[Active, Rows]:
         """The constraints that stop the steepest descent, and their multipliers. `y` is a guess."""
@@ -97,9 +105,11 @@ class Tangent(NamedTuple):
             return revised, y, count + 1, changed & (count < _REVISIONS)
 
         y = jnp.where(self.touching.rows, y, 0)
-        start = strong(y), y, jnp.zeros((), jnp.int32), jnp.array(True)
         if not isinstance(point.jacobian, AbstractStoredMatrix):
-            return start[:2]
+            # The guess must do. A force that dwarfs the objective's pull is a penalty's rounding.
+            y = jnp.where(_WEAK**2 * jnp.abs(y) * self.sizes < least, y, 0)
+            return strong(y), y
+        start = strong(y), y, jnp.zeros((), jnp.int32), jnp.array(True)
         return while_loop(lambda carry: carry[3], revise, start)[:2]
 
     def inward(self, held: Active) -> Float[Array, "2 n"]:
