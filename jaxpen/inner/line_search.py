@@ -84,11 +84,10 @@ def line_search(
     def narrow(bracket: _Bracket) -> _Bracket:
         low, high, best, reached, step, trials, _ = bracket
         target = point.x + step * (direction + step * bend)
-        (height, sample), slopes = jax.value_and_grad(value, has_aux=True)(model.clip(target))
-        trial = _End(
-            step, height, dot(jnp.where(sample.x == target, slopes, 0), direction + 2 * step * bend)
-        )
-        usable = jnp.isfinite(height + jnp.sum(slopes))
+        x = model.clip(target)
+        heading = jnp.where(x == target, direction + 2 * step * bend, 0)
+        height, slope, sample = jax.jvp(value, (x,), (heading,), has_aux=True)
+        trial, usable = _End(step, height, slope), jnp.isfinite(height + slope)
         lower = usable & (
             height <= jnp.minimum(low.value, start.value + _ARMIJO * step * start.slope) + noise
         )
