@@ -61,6 +61,8 @@ def isolated(function, *args, core_count=1):
     """Call `function` in a new process on so many cores, so that nothing is compiled or
     held yet.
     """
+    # BLAS starts its threads on import, before the worker can keep to its cores.
+    os.environ["OPENBLAS_NUM_THREADS"] = str(core_count)
     with _pool(1, cores()[:core_count]) as pool:
         return pool.submit(function, *args).result()
 

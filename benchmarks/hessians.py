@@ -123,8 +123,15 @@ def measure(name):
 
 
 def sizes(names=PROBLEMS):
-    costs, by_rule = zip(*(isolated(measure, name) for name in names), strict=True)
-    print_records("Milliseconds (iterations); * is a worse minimum", costs)
+    by_rule = []
+
+    def costs():
+        for name in names:
+            cost, rules = isolated(measure, name)
+            by_rule.append(rules)
+            yield cost
+
+    print_records("Milliseconds (iterations); * is a worse minimum", costs())
     if any(by_rule):
         print_records("LVPF, error: milliseconds (iterations)", filter(None, by_rule))
 
@@ -161,7 +168,8 @@ def _tally(penalty_for, choices):
         [_outcomes(case, penalty_for, choices) for case in SEVEN], -1
     )
     return [
-        f"{good.sum()} of {good.size} ({np.median(count[good > 0]) if good.any() else np.nan:.0f})"
+        f"{good.sum()} of {good.size}"
+        + (f" ({np.median(count[good > 0]):.0f})" if good.any() else "")
         for good, count in zip(solved, iterations, strict=True)
     ]
 
