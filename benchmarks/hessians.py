@@ -66,6 +66,8 @@ PROBLEMS = {
     "400 quadratics": lambda: quadratics(40, 400, 3),
     "one ellipsoid": lambda: ellipsoid(20),
 }
+# LVPF fails on this form at 60 bars already, and takes many minutes to fail at this size.
+_DEFAULT_ONLY = "sparse truss, 990 bars"
 # Rounding in a large truss's stresses hides any finer stationarity.
 _TOL, _STEPS = 1e-5, 300
 # The larger trusses have many local minima, about this far apart.
@@ -102,14 +104,16 @@ def measure(name):
         "LVPF, exact": jp.SUMT(penalties.LVPF()),
         "LVPF, Prasad": jp.SUMT(penalties.LVPF(), PRASAD),
     }
-    runs = {label: compiled(lambda _, s=solver: s)() for label, solver in solvers.items()}
+    chosen = list(solvers)[: 2 if name == _DEFAULT_ONLY else None]
+    runs = {label: compiled(lambda _, s=solvers[label]: s)() for label in chosen}
     reference = runs["default, exact"][1]
     dropped = Dropped(problem, reference, args)
     free, error = dropped.on_the_tangent_space()
     cost = {"problem": name, "free directions": f"{free} of {len(dropped.held):,}"}
     cost |= {"error": f"{error:.0%}" if free else ""}
-    cost |= {label: cell(*run) for label, run in runs.items()}
-    if not dropped.count:  # Without inequalities, A plays no part.
+    cost |= {label: cell(*runs[label]) if label in runs else "not run" for label in solvers}
+    # Without inequalities, A plays no part.
+    if not dropped.count or cost["LVPF, exact"] in ("fails", "not run"):
         return cost, None
 
     def shape(number):
