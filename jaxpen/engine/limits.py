@@ -5,6 +5,7 @@ import os
 
 import jax
 
+from ..linalg.elimination import Elimination
 from ..modelling.model import Form
 from ..modelling.sparsity import MOST_UPDATES, Compression, Curvature
 
@@ -27,9 +28,13 @@ def stored_entries(form: Form, curvature: Curvature | None) -> int:
     sparse: Compression | None = None
     if curvature is not None and n <= MAX_SPARSE_VARIABLES:
         sparse = form.structure.compression(curvature)
+    entries = n * (n + m)
     if sparse is not None:
-        return sparse.elimination.size + (int(sparse.colours.max()) + 1) * (n + m)
-    needed = _COPIES * n * (n + m) * form.dtype.itemsize
+        products = (int(sparse.colours.max()) + 1) * (n + m)
+        if isinstance(sparse.elimination, Elimination):
+            return sparse.elimination.size + products
+        entries = n * n + products
+    needed = _COPIES * entries * form.dtype.itemsize
     available = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", host_memory())
     if needed > available or n > MAX_DENSE_VARIABLES:
         raise ValueError(
@@ -39,4 +44,4 @@ def stored_entries(form: Form, curvature: Curvature | None) -> int:
             f"Sparse problems may have {MAX_SPARSE_VARIABLES:,} variables, if their factorisation "
             f'takes at most {MOST_UPDATES:,} multiplications. Pass `solver="matrix_free"`.'
         )
-    return n * (n + m)
+    return entries

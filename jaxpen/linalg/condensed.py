@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .elimination import Elimination, Entries
+from .filled import Filled
 from .matrices import AbstractMatrix, AbstractStoredMatrix, Dense, Sparse
 from .vectors import Rows, Vector
 
@@ -28,6 +29,7 @@ def _raised(own: Vector, diagonal: Vector) -> Vector:
 
 class DenseCondensed(NamedTuple):
     matrix: Square
+    """Only its lower triangle is read."""
 
     def factor(self, diagonal: Vector) -> Factor:
         """Factorise the matrix plus `diag(diagonal)`."""
@@ -57,13 +59,16 @@ def condense(hessian: AbstractMatrix | None, jacobian: AbstractMatrix, weights: 
     """The matrix, less its diagonal term."""
     assert isinstance(jacobian, AbstractStoredMatrix)
     assert isinstance(hessian, AbstractStoredMatrix | None)
-    if isinstance(jacobian, Sparse):
-        plan, values = jacobian.elimination, None if hessian is None else hessian.values
+    if not isinstance(jacobian, Sparse):
+        rows = jacobian.dense()
+        product = rows.T @ (weights[:, None] * rows)
+    elif isinstance(plan := jacobian.elimination, Filled):
+        product = plan.product(jacobian, weights)
+    else:
+        values = None if hessian is None else hessian.values
         return SparseCondensed(
             plan.assemble(values, jacobian.values, jacobian.pattern.rows, weights), plan
         )
-    rows = jacobian.dense()
-    product = rows.T @ (weights[:, None] * rows)
     return DenseCondensed(product if hessian is None else hessian.dense() + product)
 
 

@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..linalg.elimination import Elimination
+from ..linalg.filled import Filled
 from ..linalg.matrices import Sparse, take
 from ..linalg.patterns import Indices, Pattern, colour
 from ..linalg.vectors import Vector
@@ -29,6 +30,8 @@ MOST_UPDATES = 30_000_000
 _FEWEST_VARIABLES = 24
 # A sparse multiplication costs so many dense ones.
 _OVERHEAD = 4
+# Where the factor is dense, the derivatives stay sparse if at most this share of them is filled.
+_THIN = 0.05
 
 
 class Curvature(enum.Enum):
@@ -45,11 +48,13 @@ class Compression:
 
     jacobian: Pattern
     hessian: Pattern
-    elimination: Elimination
+    elimination: Elimination | Filled
     colours: Indices
 
     @classmethod
-    def of(cls, jacobian: Pattern, hessian: Pattern, elimination: Elimination) -> "Compression":
+    def of(
+        cls, jacobian: Pattern, hessian: Pattern, elimination: Elimination | Filled
+    ) -> "Compression":
         # A long row of the Hessian is read from its column instead, which has a colour to itself.
         alone = hessian.long_rows
         rows = [
@@ -135,8 +140,11 @@ class Structure:
             return None
         if (hessian := self._hessian(curvature)) is None:
             return None
-        elimination = Elimination.plan(hessian, self._jacobian, self._budget)
-        return None if elimination is None else Compression.of(self._jacobian, hessian, elimination)
+        plan: Elimination | Filled | None = Elimination.plan(hessian, self._jacobian, self._budget)
+        thin = len(hessian) + len(self._jacobian) < _THIN * self.n * (self.n + self.m)
+        if plan is None and thin and self._budget == MOST_UPDATES:
+            plan = Filled.plan(self._jacobian, MOST_UPDATES)
+        return None if plan is None else Compression.of(self._jacobian, hessian, plan)
 
 
 def with_structure(form: Form, parameters: Parameters, x: Vector) -> Form:

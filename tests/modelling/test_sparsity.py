@@ -9,6 +9,7 @@ from jax.experimental import sparse
 
 import jaxpen as jp
 from benchmarks import models
+from jaxpen.linalg.filled import Filled
 from jaxpen.modelling import sparsity
 from jaxpen.modelling.derivatives import differentiate
 from jaxpen.modelling.model import Model
@@ -169,3 +170,24 @@ def test_a_problem_past_the_limit_is_refused():
     problem = jp.Problem(lambda x, _: jnp.sum(x**2), eq=lambda x, _: jnp.diff(x))
     with pytest.raises(ValueError, match="200,000 variables"):
         jp.solve(problem, np.zeros(200_001))
+
+
+@pytest.mark.parametrize("backend", ["native", "arrays"])
+def test_sparse_derivatives_under_a_factor_that_fills_in(backend, monkeypatch):
+    """A projection onto random sparse planes and one dense one, which has a closed form."""
+    monkeypatch.setattr(sparsity, "MOST_UPDATES", 3000)
+    random, n = np.random.default_rng(0), 100
+    places, factors = random.integers(n, size=(70, 4)), random.normal(size=(70, 4))
+
+    def planes(x, p):
+        return jnp.append(jnp.sum(factors * x[places], 1), jnp.sum(x))
+
+    problem, p = jp.Problem(lambda x, p: jnp.sum((x - p) ** 2), eq=planes), random.normal(size=n)
+    model, x = model_at(problem, p, p)
+    structure = with_structure(model.form, model.parameters, x).structure
+    assert isinstance(structure.compression(Curvature.LAGRANGIAN).elimination, Filled)
+    matrix = jax.jacfwd(planes)(p, p)
+    onto = np.eye(n) - np.linalg.pinv(matrix) @ matrix
+    x, pull = jax.vjp(lambda p: jp.solve(problem, np.zeros(n), p, backend=backend).x, p)
+    close(x, onto @ p)
+    close(pull(p**2)[0], onto @ p**2)
