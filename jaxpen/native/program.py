@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .executor.bytecode import Buffer, assemble
-from .executor.process import key_of, loaded
+from .executor.process import key_of, loaded, usable_cores
 from .executor.queue import Header
 from .executor.straight import straight_text
 from .executor.vectors import Shape
@@ -23,7 +23,11 @@ _MOST_COMPILED, _FEWEST_PROBLEMS = 60_000, 256
 # So few problems run one at a time; a vector of lanes costs about twice as much as one lane.
 _SINGLY = 2
 # The instructions among which the interpreter's runs are gathered. More spill the L1 cache.
-_WINDOW = 1024
+_WINDOW = 2048
+# The bytes in a slot. Its registers share the cost of reading an instruction, so the interpreter's
+# slots widen while each core can still fill them so many times, within so much memory a thread.
+_NARROWEST, _WIDEST, _ROUNDS, _MOST_WIDENED = 32, 128, 2, 2**26
+_FEW_LOOPS = 2
 # The operations that pay for starting a thread.
 _THREAD_WORK = 500_000
 # BLAS does eight times as many products in a cycle, and so does a vector of lanes.
@@ -126,9 +130,9 @@ def build(
     straight = tuning.straight
     if straight is None:
         straight = size >= _FEWEST_PROBLEMS and scheduler.operations <= _MOST_COMPILED
-    # Below 256 bits, two registers at once share the cost of reading an instruction.
-    width = tuning.width or (1 if size <= _SINGLY else max(vector_bits(), 256) // (8 * graph.word))
-    shape, schedule = Shape(width, graph.word), scheduler.finish(0 if straight else _WINDOW)
+    schedule = scheduler.finish(0 if straight else _WINDOW)
+    width = tuning.width or _lanes(size, graph.word, schedule, straight)
+    shape = Shape(width, graph.word)
 
     segments: list[np.ndarray] | None = [] if straight else None
     process = loaded()
@@ -146,6 +150,23 @@ def build(
     code[Header.LEAST_SHARE] = width * (1 + _THREAD_WORK // (steps * schedule.operations + 100))
     code[Header.PROBLEMS] = size
     return Program(code, width, schedule.operations, straight)
+
+
+def _lanes(size: int, word: int, schedule: Schedule, straight: bool) -> int:
+    """How many problems share a slot: a register's worth, or several for the interpreter."""
+    if size <= _SINGLY:
+        return 1
+    stride = max(vector_bits() // 8, _NARROWEST)
+    # Lanes wait for the slowest in each loop, so searches inside a step eat up part of the gain.
+    widest = _WIDEST if _count_loops(schedule.code) <= _FEW_LOOPS else _WIDEST // 2
+    room = min(widest, _MOST_WIDENED // schedule.slots, word * size // (_ROUNDS * usable_cores()))
+    while not straight and 2 * stride <= room:
+        stride *= 2
+    return stride // word
+
+
+def _count_loops(code: Nested) -> int:
+    return code.is_loop + sum(_count_loops(part) for part in code.parts if isinstance(part, Nested))
 
 
 def _constant_values(graph: Graph, schedule: Schedule) -> dict[int, float]:

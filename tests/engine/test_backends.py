@@ -64,11 +64,21 @@ def test_each_preset_with_derivatives_runs_natively(name):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_every_width_and_executor_gives_the_same_bits(dtype):
     args = jax.tree.map(lambda values: values.astype(dtype), ARGS)
-    tunings = [Tuning(1, False), Tuning(2, True), Tuning(4, False), Tuning(16, True)]
+    tunings = [Tuning(1, False), Tuning(2, True), Tuning(32, False), Tuning(16, True)]
     first, *others = (batch(args, backend=tuning) for tuning in tunings)
     assert first.success.all()
     for other in others:
         np.testing.assert_array_equal(flat(other), flat(first))
+
+
+def test_the_interpreter_widens_only_when_every_core_can_fill_it(monkeypatch):
+    def lanes(count, cores):
+        monkeypatch.setattr("jaxpen.native.program.usable_cores", lambda: cores)
+        (route,) = jp.explain(batch, draws(HS71, count), backend=Tuning(straight=False))
+        return route.lanes
+
+    assert lanes(1001, cores=1) == 16
+    assert lanes(1002, cores=500) == lanes(9, cores=1) <= 8
 
 
 def test_the_array_path_refills_its_blocks():
