@@ -45,10 +45,12 @@ class Tuning:
 class _Expansion:
     """A task's graph. A machine's state is the variables of one loop, which the queue drives."""
 
-    def __init__(self, task: Task, avals: Sequence[Any], narrow: bool, most_products: int):
+    def __init__(self, task: Task, avals: Sequence[Any], narrow: bool, singly: bool):
         self.graph = graph = Graph(narrow)
         self._expander = Expander(graph)
-        self._expander.most_products = most_products
+        self._expander.most_products = _MOST_PRODUCTS if singly else _MOST_PRODUCTS_IN_LANES
+        if singly:
+            self._expander.spare_products = 2 * _MOST_PRODUCTS
         self.idle, self.occupied = graph.leaves(Op.INPUT, (2,))
         self.inputs = [graph.leaves(Op.INPUT, aval.shape) for aval in avals]
         # Loading extends the sign, which an unsigned value does not have.
@@ -119,12 +121,11 @@ def build(
     """The program for `size` problems whose operands have these types. It may be `Unsupported`."""
     if any(piece.traced.jaxpr.effects for piece in task.pieces):
         raise Unsupported("it has side effects, such as printing")
-    most_products = _MOST_PRODUCTS if size <= _SINGLY else _MOST_PRODUCTS_IN_LANES
     try:
         wide = any(aval.dtype.itemsize == 8 for aval in (*avals, *task.avals))
-        expansion = _Expansion(task, avals, not wide, most_products)
+        expansion = _Expansion(task, avals, not wide, size <= _SINGLY)
     except NeedsWide:
-        expansion = _Expansion(task, avals, False, most_products)
+        expansion = _Expansion(task, avals, False, size <= _SINGLY)
     graph = expansion.graph
     scheduler = Scheduler(graph, expansion.results)
     straight = tuning.straight

@@ -102,6 +102,13 @@ def test_explain_and_the_log_say_which_path_and_why(caplog):
         jp.solve(power, np.zeros(3), np.arange(3.0), backend="native")
 
 
+def test_one_solve_with_several_large_products_goes_to_blas():
+    roots = np.random.default_rng(0).normal(size=(400, 40, 40))
+    problem = jp.Problem(lambda x, a: jnp.sum(x), lambda x, a: 1 - jnp.sum((a @ x) ** 2, 1))
+    (route,) = jp.explain(jp.solve, problem, np.zeros(40), roots, solver="lvpf")
+    assert (route.path, "together" in route.reason) == ("arrays", True)
+
+
 def test_special_functions_sorting_and_traced_indices():
     def objective(x, p):
         shift = p[jnp.argmax(p)] - jnp.sort(p)[1]

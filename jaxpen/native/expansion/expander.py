@@ -49,6 +49,8 @@ class Expander:
 
     most_products: float = math.inf
     """The multiplications in one matrix operation above which BLAS is the better tool."""
+    spare_products: float = math.inf
+    """How many more may come in large matrix operations, taken together."""
 
     def __init__(self, graph: Graph):
         self.graph = graph

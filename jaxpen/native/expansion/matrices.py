@@ -15,11 +15,16 @@ from .reductions import combine_runs, first_extreme
 
 # Longer sums of products are added in parallel runs.
 _LONGEST_CHAIN = 64
+# So many products pay for a call to BLAS.
+_WORTH_A_CALL = 100_000
 
 
 def _check_work(e: Expander, products: int) -> None:
     if products > e.most_products:
         raise Unsupported(f"a dense matrix operation of {products:,} products is quicker in BLAS")
+    e.spare_products -= products * (products >= _WORTH_A_CALL)
+    if e.spare_products < 0:
+        raise Unsupported("its dense matrix operations together are quicker in BLAS")
 
 
 @rule("dot_general")
