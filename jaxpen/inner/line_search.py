@@ -98,6 +98,10 @@ def line_search(
         low = select(falling | flat, trial, low)
         high = select(falling, high, trial._replace(value=jnp.where(usable, height, jnp.inf)))
         tight = high.step - low.step <= 1e-3 * flatness * low.step
+        # At a kink or a wall the slope never flattens. It is enough that as little is left to gain
+        # as at a flat point of a parabola.
+        left = -low.slope * (high.step - low.step)
+        tight |= (low.step > 0) & (left < flatness**2 * (start.value - low.value))
         done = flat | tight | (falling & (step >= longest)) | (high.step * length < model.eps)
         step = jnp.where(jnp.isinf(high.step), jnp.minimum(4 * step, longest), _between(low, high))
         return _Bracket(low, high, best, reached, step, trials + 1, done | (trials + 1 >= _TRIALS))

@@ -33,7 +33,7 @@ class AbstractExtended(AbstractPenalty, _Cutoff):
 
     def depth(self, c: ArrayLike) -> Array:
         """`t` below the cut-off, and 0 above."""
-        t = jnp.asarray(c) / self.c0 - 1
+        t = (jnp.asarray(c) - self.c0) * (1 / self.c0)
         return jnp.where(t < 0, t, 0)
 
     def __call__(self, c: ArrayLike) -> Array:

@@ -56,7 +56,8 @@ class AbstractVariable(AbstractExtended, _Shape):
 
     def admits(self, c: Array) -> Array:
         # Past its hump the cubic falls to minus infinity.
-        return self.error_term(c) <= 1e-3
+        t = self.depth(c)
+        return jax.jvp(self.fitted(c).tail, (t,), (jnp.ones_like(t),))[1] <= 1e-3
 
 
 class VariablePenalty(AbstractVariable):

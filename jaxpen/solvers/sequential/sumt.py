@@ -18,6 +18,9 @@ from .machine import AbstractSequential
 from .schedule import Schedule
 from .stages import Outcome, Scales, stage_tolerance
 
+# Newton's method recovers from a rough stage in the next, and the test at the end is the same.
+_SHORT_STAGE = 10.0
+
 
 class Stage(NamedTuple):
     parameter: Scalar
@@ -124,7 +127,12 @@ class SUMT(AbstractSequential):
         return stage.parameter ** (1 / self.penalty.accuracy_order())
 
     def negligible(self, stage: Stage, value: Scalar, tol: Scalar) -> Scalar:
-        return stage_tolerance(self.inner, self.stage_tol) * self.accuracy(stage)
+        share = stage_tolerance(self.inner, self.stage_tol)
+        # A stopping rule and the papers' unscaled runs look at each stage's minimiser.
+        only_the_end = self.scaling and self.stop is None
+        if self.stage_tol is None and only_the_end and self.inner.is_second_order():
+            share = _SHORT_STAGE
+        return share * self.accuracy(stage)
 
     def stops(
         self, model: Model, stage: Stage, opening: Sample, end: Sample, scales: Scales
