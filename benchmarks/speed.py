@@ -83,6 +83,9 @@ def variants(name):
     model, rows, batch = _prepared(name)
     rows, cold = jnp.asarray(rows), batch(rows)
     nearby, single = rows + 0.01 * jnp.ptp(rows, 0), rows.astype(np.float32)
+    # JAX remembers a NumPy constant's dtype from one x64 mode to the next, so none is shared.
+    with jax.enable_x64(False):
+        narrow = models.build(name).problem
     x0_single = jax.tree.map(lambda leaf: leaf.astype(np.float32), start_arrays(model.x0))
 
     def one(row):
@@ -95,7 +98,7 @@ def variants(name):
     def in_float32():
         # With x64 on, the model's own NumPy constants would widen its arithmetic.
         with jax.enable_x64(False):
-            return jp.solve_batch(model.problem, x0_single, single)
+            return jp.solve_batch(narrow, x0_single, single)
 
     value, gradient, mapped = (
         jax.jit(total),
