@@ -1,15 +1,17 @@
 """Estimate, from first derivatives along each step, the curvature that a model drops.
 
 Without it, steps along a curved constraint overshoot, or have no length at all when the
-objective is linear.
+objective is linear. Both estimates are sums of symmetric rank-one updates.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
-from ..linalg.matrices import AbstractMatrix, AbstractStoredMatrix, Dense
+from ..linalg.condensed import Condensed, condense
+from ..linalg.matrices import AbstractMatrix, AbstractStoredMatrix, Dense, Sparse, add_at, take
 from ..linalg.vectors import Rows, Vector, dot, positive_or
 from ..modelling.derivatives import zero_jacobian
 from ..modelling.model import Model, Point
@@ -17,41 +19,96 @@ from ..modelling.sparsity import Curvature
 
 # A step below so many roundings of `x` shows only noise.
 _NOISE = 1e4
-# An update is skipped if the step and the error are orthogonal to within this.
+# A dense update is skipped if the step and the error are orthogonal to within this.
 _ORTHOGONAL = 1e-3
 
 
-class Secant(NamedTuple):
+def _usable(along: Array, distance: Array, error: Array, cosine: float) -> Bool[Array, "..."]:
+    """From the step's product with the error in the gradient's change, and their squares."""
+    noise = _NOISE * jnp.finfo(along.dtype).eps
+    return (along**2 > cosine**2 * distance * error) & (distance > noise**2)
+
+
+class Whole(NamedTuple):
+    """For a dense problem: one matrix for the rows' weighted sum."""
+
     x: Vector
     jacobian: AbstractMatrix
-    estimate: Float[Array, "n n"] | Vector
-    """For a dense problem, the sum of symmetric rank-one updates. For a sparse one, a diagonal
-    with the curvature of the last step."""
+    estimate: Float[Array, "n n"]
 
-    @classmethod
-    def none(cls, model: Model, curvature: Curvature) -> "Secant":
-        jacobian = zero_jacobian(model, curvature)
-        shape = (model.n,) * (2 if isinstance(jacobian, Dense) else 1)
-        return cls(jnp.full(model.n, jnp.nan, model.dtype), jacobian, jnp.zeros(shape, model.dtype))
-
-    def moved_to(self, point: Point, y: Rows, lengths: Vector) -> "Secant":
+    def moved_to(self, point: Point, y: Rows, lengths: Vector) -> "Whole":
         move = point.x - self.x
         change = self.jacobian.transpose_times(y) - point.jacobian.transpose_times(y)
-        distance = jnp.sum((move / lengths) ** 2)
-        if self.estimate.ndim == 1:
-            bend = positive_or(dot(change, move) / distance, 0)
-            return Secant(point.x, point.jacobian, bend / lengths**2)
         error = change - self.estimate @ move
         along = dot(error, move)
-        usable = along**2 > _ORTHOGONAL**2 * distance * jnp.sum((error * lengths) ** 2)
-        usable &= distance > (_NOISE * jnp.finfo(move.dtype).eps) ** 2
+        distance, size = jnp.sum((move / lengths) ** 2), jnp.sum((error * lengths) ** 2)
+        usable = _usable(along, distance, size, _ORTHOGONAL)
         error = jnp.where(usable, error, 0)
         update = jnp.outer(error, error) * jnp.where(usable, 1 / along, 0)
-        return Secant(point.x, point.jacobian, self.estimate + update)
+        return Whole(point.x, point.jacobian, self.estimate + update)
 
-    def added_to(self, hessian: AbstractMatrix) -> tuple[AbstractMatrix, Vector]:
-        """The Hessian with the estimate in it, and a diagonal that is still to be added."""
-        if self.estimate.ndim == 1:
-            return hessian, self.estimate
+    def condensed(
+        self, hessian: AbstractMatrix, y: Rows, weights: Rows
+    ) -> tuple[Condensed, Vector]:
+        """The Newton matrix with the estimate in it, and a diagonal that is still to be added."""
         assert isinstance(hessian, AbstractStoredMatrix)
-        return Dense(hessian.dense() + self.estimate), jnp.zeros_like(self.x)
+        matrix = condense(Dense(hessian.dense() + self.estimate), self.jacobian, weights)
+        return matrix, jnp.zeros_like(self.x)
+
+
+class Partitioned(NamedTuple):
+    """For a sparse problem: a matrix for each row, on the few variables that it uses.
+
+    This is Griewank and Toint's idea. The Newton matrix has those entries already.
+    """
+
+    x: Vector
+    jacobian: Sparse
+    bends: Float[Array, " pairs"]
+    """A second derivative for each pair of entries of a short row."""
+    diagonal: Vector
+    """The long rows would fill the matrix, so they share the curvature of the last step."""
+
+    def moved_to(self, point: Point, y: Rows, lengths: Vector) -> "Partitioned":
+        assert isinstance(point.jacobian, Sparse)
+        pattern, (first, second) = self.jacobian.pattern, self.jacobian.elimination.pairs
+        step = point.x - self.x
+        move, sizes = take(step, pattern.columns), take(lengths, pattern.columns)
+        error = point.jacobian.values - self.jacobian.values - self._times(move)
+        along, distance, size = (
+            add_at(jnp.zeros_like(y), pattern.rows, terms)
+            for terms in (error * move, (move / sizes) ** 2, (error * sizes) ** 2)
+        )
+        # In a product such as `a * b` the error is orthogonal to a step in `a` alone. Such
+        # steps are common, and a row that skipped them would never learn.
+        usable = _usable(along, distance, size, float(jnp.finfo(y.dtype).eps) ** 0.5)
+        error = jnp.where(take(usable, pattern.rows), error, 0)
+        scaled = error * take(jnp.where(usable, 1 / along, 0), pattern.rows)
+        bends = self.bends + take(scaled, first) * take(error, second)
+        missed = -jnp.sum(take(y * along, self.jacobian.elimination.border))
+        missed = positive_or(missed / jnp.sum((step / lengths) ** 2), 0)
+        return Partitioned(point.x, point.jacobian, bends, missed / lengths**2)
+
+    def _times(self, move: Float[Array, " entries"]) -> Float[Array, " entries"]:
+        """Each row's matrix times its part of a step."""
+        first, second = self.jacobian.elimination.pairs
+        off = np.flatnonzero(first != second)
+        lower = add_at(jnp.zeros_like(move), first, self.bends * take(move, second))
+        return add_at(lower, second[off], take(self.bends, off) * take(move, first[off]))
+
+    def condensed(
+        self, hessian: AbstractMatrix, y: Rows, weights: Rows
+    ) -> tuple[Condensed, Vector]:
+        rows = self.jacobian.pattern.rows[self.jacobian.elimination.pairs[0]]
+        return condense(hessian, self.jacobian, weights, -take(y, rows) * self.bends), self.diagonal
+
+
+Secant = Whole | Partitioned
+
+
+def blank_secant(model: Model, curvature: Curvature) -> Secant:
+    jacobian, x = zero_jacobian(model, curvature), jnp.full(model.n, jnp.nan, model.dtype)
+    if not isinstance(jacobian, Sparse):
+        return Whole(x, jacobian, jnp.zeros((model.n, model.n), model.dtype))
+    bends = jnp.zeros(jacobian.elimination.pairs.shape[1], model.dtype)
+    return Partitioned(x, jacobian, bends, jnp.zeros_like(x))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ..hessians.models import AbstractHessian, Exact
-from ..hessians.secant import Secant
+from ..hessians.secant import Secant, blank_secant
 from ..linalg import (
     DenseCondensed,
     Factor,
@@ -90,7 +90,7 @@ class Newton(AbstractMinimiser):
         zero = jnp.zeros((), model.dtype)
         wanted = self.secant and not self.hessian.has_constraint_curvature
         return _Memory(
-            Secant.none(model, self.hessian.curvature) if wanted else None,
+            blank_secant(model, self.hessian.curvature) if wanted else None,
             jnp.full(model.m, jnp.nan, model.dtype),
             zero,
             zero,
@@ -105,7 +105,10 @@ class Newton(AbstractMinimiser):
             at.stiffest(slopes) if function.order is None else function.stiffened(slopes, expected)
         )
         secant = memory.secant and memory.secant.moved_to(point, expected, function.lengths)
-        slopes, memory = slopes._replace(stiffness=stiff), memory._replace(secant=secant)
+        slopes, memory = (
+            slopes._replace(stiffness=stiff),
+            memory._replace(secant=secant, y=expected),
+        )
 
         move, bend, shift, saddle, convex = self._direction(function, at, slopes, gradient, memory)
         found = line_search(function, point, gradient, move, self.flatness, bend=bend)
@@ -135,10 +138,11 @@ class Newton(AbstractMinimiser):
         """Newton's direction in the variables that no bound holds."""
         point, flat = at.point, precision_of(function.model.dtype).flat
         assert at.hessian is not None
-        hessian, extra = at.hessian, jnp.zeros_like(gradient)
-        if memory.secant is not None:
-            hessian, extra = memory.secant.added_to(hessian)
-        matrix = condense(hessian, point.jacobian, slopes.stiffness)
+        if memory.secant is None:
+            matrix = condense(at.hessian, point.jacobian, slopes.stiffness)
+            extra = jnp.zeros_like(gradient)
+        else:
+            matrix, extra = memory.secant.condensed(at.hessian, memory.y, slopes.stiffness)
         if function.bends:
             matrix = DenseCondensed(
                 matrix[0] + slopes.bend * jnp.outer(point.gradient, point.gradient)

@@ -55,19 +55,27 @@ class SparseCondensed(NamedTuple):
 Condensed = DenseCondensed | SparseCondensed
 
 
-def condense(hessian: AbstractMatrix | None, jacobian: AbstractMatrix, weights: Rows) -> Condensed:
-    """The matrix, less its diagonal term."""
+def condense(
+    hessian: AbstractMatrix | None,
+    jacobian: AbstractMatrix,
+    weights: Rows,
+    more: Float[Array, " pairs"] | float = 0.0,
+) -> Condensed:
+    """The matrix, less its diagonal term.
+
+    For a sparse Jacobian, `more` is added to the product of each of its plan's `pairs`.
+    """
     assert isinstance(jacobian, AbstractStoredMatrix)
     assert isinstance(hessian, AbstractStoredMatrix | None)
     if not isinstance(jacobian, Sparse):
         rows = jacobian.dense()
         product = rows.T @ (weights[:, None] * rows)
     elif isinstance(plan := jacobian.elimination, Filled):
-        product = plan.product(jacobian, weights)
+        product = plan.product(jacobian, weights, more)
     else:
         values = None if hessian is None else hessian.values
         return SparseCondensed(
-            plan.assemble(values, jacobian.values, jacobian.pattern.rows, weights), plan
+            plan.assemble(values, jacobian.values, jacobian.pattern.rows, weights, more), plan
         )
     return DenseCondensed(product if hessian is None else hessian.dense() + product)
 

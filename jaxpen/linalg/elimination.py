@@ -101,8 +101,17 @@ class Elimination:
             _schedule(substitutions, [start, total, total]),
         )
 
+    @property
+    def pairs(self) -> Int[np.ndarray, "2 entries"]:
+        return self.of_products[:2]
+
     def assemble(
-        self, hessian: Array | None, jacobian: Array, rows: Indices, weights: Rows
+        self,
+        hessian: Array | None,
+        jacobian: Array,
+        rows: Indices,
+        weights: Rows,
+        more: Array | float,
     ) -> Entries:
         """From the two matrices' values. `rows` are those of the Jacobian's."""
         entries = jnp.zeros(self.size, jacobian.dtype)
@@ -110,7 +119,7 @@ class Elimination:
             entries = add_at(entries, self.of_hessian[1], take(hessian, self.of_hessian[0]))
         first, second, target = self.of_products
         weighted = take(weights, rows) * jacobian
-        entries = add_at(entries, target, take(weighted, first) * take(jacobian, second))
+        entries = add_at(entries, target, take(weighted, first) * take(jacobian, second) + more)
         source, target = self.of_border
         roots = jnp.sqrt(take(weights, rows[source]))
         return add_at(entries, target, roots * take(jacobian, source))

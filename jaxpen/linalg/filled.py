@@ -28,7 +28,7 @@ class Filled:
         pairs = short[np.stack(pairs_within(jacobian.rows[short]))]
         return cls(np.flatnonzero(jacobian.long_rows), pairs)
 
-    def product(self, jacobian: Sparse, weights: Rows) -> Float[Array, "n n"]:
+    def product(self, jacobian: Sparse, weights: Rows, more: Array | float) -> Float[Array, "n n"]:
         """`jacobian.T @ diag(weights) @ jacobian`, right on and below the diagonal."""
         pattern, values, (first, second) = jacobian.pattern, jacobian.values, self.pairs
         outside = np.flatnonzero(pattern.long_rows[pattern.rows])
@@ -37,4 +37,4 @@ class Filled:
         long = long.at[places].set(take(values, outside))
         matrix = long.T @ (take(weights, self.border)[:, None] * long)
         terms = take(take(weights, pattern.rows) * values, first) * take(values, second)
-        return matrix.at[pattern.columns[first], pattern.columns[second]].add(terms)
+        return matrix.at[pattern.columns[first], pattern.columns[second]].add(terms + more)

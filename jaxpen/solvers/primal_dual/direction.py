@@ -83,9 +83,13 @@ def newton_step(
         )
         return jnp.where(model.fixed, 0, factor.solve(system.right + push)), escaping
 
-    hessian, extra = local.secant.added_to(local.hessian) if local.secant else (local.hessian, 0)
+    if local.secant is None:
+        matrix = condense(local.hessian, local.point.jacobian, system.weights)
+        extra = jnp.zeros_like(metric)
+    else:
+        matrix, extra = local.secant.condensed(local.hessian, local.iterate.y, system.weights)
     (dx, escaping), shift = with_shift(
-        condense(hessian, local.point.jacobian, system.weights),
+        matrix,
         pinned(model.fixed, system.diagonal + extra),
         Shifting(metric, damping, last_shift, stationary, wanted),
         solve,

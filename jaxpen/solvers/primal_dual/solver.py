@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 
 from ...hessians import AbstractHessian, Exact
-from ...hessians.secant import Secant
+from ...hessians.secant import blank_secant
 from ...linalg import precision_of
 from ...linalg.vectors import Scalar
 from ...modelling.model import Model
@@ -62,7 +62,7 @@ class PrimalDual(AbstractSolver):
         merit, secant = Merit(rows, rows, rows, *jnp.zeros((2, 2), model.dtype)), None
         if not self.hessian.has_constraint_curvature:
             stepped = model if kinks is None else model.rounded(kinks.rounding(zero))
-            secant = Secant.none(stepped, self.hessian.curvature)
+            secant = blank_secant(stepped, self.hessian.curvature)
         return State(
             report=report._replace(widths=kinks and kinks.widths),
             phase=Phase(no, no, no, Units(still.x, zero), zero, rows, rows, zero),

@@ -1,0 +1,58 @@
+"""On sparse problems, first derivatives alone recover each row's curvature."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import close
+
+import jaxpen as jp
+from jaxpen.hessians.secant import blank_secant
+from jaxpen.linalg.elimination import Elimination
+from jaxpen.linalg.filled import Filled
+from jaxpen.modelling import sparsity
+from jaxpen.modelling.derivatives import differentiate
+from jaxpen.modelling.model import Model
+from jaxpen.modelling.sparsity import Curvature, with_structure
+from jaxpen.modelling.tracing import model_at
+
+
+@pytest.mark.parametrize("plan", [Elimination, Filled])
+def test_quadratic_rows_are_learnt_in_as_many_steps_as_they_have_variables(plan, monkeypatch):
+    if plan is Filled:
+        monkeypatch.setattr(sparsity, "MOST_UPDATES", 1500)
+    random, n, m = np.random.default_rng(0), 100, 70
+    places, forms = random.integers(n, size=(m, 4)), random.normal(size=(m, 4, 4))
+
+    def rows(x, _=None):
+        return jnp.einsum("ki,kij,kj->k", x[places], forms, x[places])
+
+    dense, x = model_at(jp.Problem(lambda x, _: jnp.sum(x), eq=rows), np.zeros(n), None)
+    model = Model(with_structure(dense.form, dense.parameters, x), dense.parameters)
+    y, weights, right = random.normal(size=m), random.uniform(size=m), random.normal(size=n)
+
+    @jax.jit
+    def moved(secant, x):
+        point, hessian = differentiate(model, x, Curvature.OBJECTIVE)
+        secant = secant.moved_to(point, y, jnp.ones(n))
+        matrix, extra = secant.condensed(hessian, y, weights)
+        return secant, matrix.factor(extra + 50).solve(right)
+
+    secant = blank_secant(model, Curvature.OBJECTIVE)
+    assert isinstance(secant.jacobian.elimination, plan)
+    for x in random.normal(size=(5, n)):
+        secant, found = moved(secant, x)
+    jacobian, bend = jax.jacfwd(rows)(x), jax.hessian(lambda x: y @ rows(x))(x)
+    exact = jacobian.T @ (weights[:, None] * jacobian) - bend + 50 * np.eye(n)
+    close(found, np.linalg.solve(exact, right), 1e-8)
+
+
+@pytest.mark.parametrize("backend", ["native", "arrays"])
+@pytest.mark.parametrize("solver", ["ivpf", "lvpf", jp.PrimalDual(jp.hessians.Prasad())])
+def test_a_linear_objective_on_many_unlike_ellipses(solver, backend):
+    """All the curvature is dropped, and no one number stands for it."""
+    axes = np.random.default_rng(0).permutation(np.geomspace(1, 1e3, 60)).reshape(30, 2)
+    problem = jp.Problem(lambda x, _: jnp.sum(x), lambda x, _: 1 - jnp.sum(axes * x**2, 1))
+    sol = jp.solve(problem, np.zeros((30, 2)), solver=solver, max_steps=60, backend=backend)
+    assert sol.success
+    close(sol.x, -1 / axes / np.sqrt(np.sum(1 / axes, 1, keepdims=True)), 1e-5)
