@@ -315,7 +315,7 @@ def robot(steps=200):
         inertia = jnp.stack([5 + 0 * reach, moment * jnp.sin(tilt) ** 2, moment], 1)
         return (
             _trapezoid(x["pose"], x["speed"], x["time"] / steps),
-            _trapezoid(x["speed"], factor * x["force"] / inertia, x["time"] / steps),
+            _trapezoid(x["speed"], factor[0] * x["force"] / inertia, x["time"] / steps),
             x["pose"][::steps] - np.stack([first, first + turn]),
             x["speed"][::steps],
         )

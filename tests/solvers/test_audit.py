@@ -6,6 +6,7 @@ import pytest
 from helpers import close, violation
 
 import jaxpen as jp
+from benchmarks import models
 from benchmarks.trusses import Cantilever
 
 SEQUENTIAL = [name for name in jp.solvers.PRESETS if name != "primal_dual"]
@@ -126,3 +127,12 @@ def test_a_long_bend_does_not_change_basin(solver):
     sol = jp.solve(problem, [-2.0, 1.5, 2.0, -1.0, -1.0], solver=solver)
     assert sol.success
     close(sol.objective, -2.919700, 1e-5)
+
+
+@pytest.mark.parametrize("solver", ["log_barrier", "augmented_lagrangian", "exact_l1"])
+def test_a_final_time_that_falls_to_zero_is_not_infeasibility(solver):
+    """The quickest swing of COPS's robot arm. A soft first stage trades the motion for time."""
+    model = models.build("robot=20")
+    sol = jp.solve(model.problem, model.x0, np.ones(1), solver=solver)
+    assert sol.success
+    close(sol.objective, jp.solve(model.problem, model.x0, np.ones(1)).objective, 1e-4)

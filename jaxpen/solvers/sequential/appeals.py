@@ -31,26 +31,41 @@ class Appeals(NamedTuple):
     """Whether the last step ended in one, so that the same stage goes on from a new point."""
     reopened: Flag
     """Whether it goes on from a stage that is soft enough to follow a curved constraint."""
+    restarted: Flag
+    """Whether it goes on from the start, and must forget the scales and multipliers."""
     haven: Sample
-    """The last feasible point, to go back to rather than claim infeasibility; else NaN."""
+    """Where to go back to rather than claim infeasibility: the last feasible point or the start."""
+    feasible: Flag
+    """Whether `haven` is."""
     age: Int[Array, ""]
     """The stage's iterations."""
 
     @classmethod
     def none(cls, like: Sample) -> "Appeals":
         no, zero = jnp.array(False), jnp.zeros((), jnp.int32)
-        return cls(zero, no, no, like._replace(objective=jnp.nan * like.objective), zero)
+        return cls(zero, no, no, no, like, no, zero)
+
+    def passing(self, sample: Sample, feasible: Flag, first: Flag) -> "Appeals":
+        haven = select(feasible | first, sample, self.haven)
+        return self._replace(haven=haven, feasible=self.feasible | feasible)
 
     def heard(
         self, finding: Finding, status: Array, progress: Progress, exact: bool
     ) -> tuple["Appeals", Int[Array, ""], Progress]:
-        """What follows from a lower point, or from infeasibility after a feasible point."""
-        back = (status == int(Status.infeasible)) & ~jnp.isnan(self.haven.objective)
+        """What follows from a lower point, or from a finding of infeasibility.
+
+        A soft first stage can lead where no feasible point is near, as when a final time
+        falls to zero. So a solve that has met none starts once more, with a stiffer penalty.
+        """
+        infeasible = status == int(Status.infeasible)
+        restart = infeasible & ~self.feasible & (self.made == 0) & exact
+        back = restart | (infeasible & self.feasible)
         moved, spent = back | (finding.fall > 0), self.made >= (_MOST if exact else _MOST_POLLS)
         status = jnp.where(moved, jnp.where(spent, int(Status.stalled), RUNNING), status)
         sample = select(moved, select(back, self.haven, finding.sample), progress.sample)
         made = self.made + moved.astype(jnp.int32)
-        appeals = self._replace(made=made, moved=moved, reopened=finding.off_saddle & exact)
+        reopened = restart | (finding.off_saddle & exact)
+        appeals = self._replace(made=made, moved=moved, reopened=reopened, restarted=restart)
         return appeals, status, progress._replace(sample=sample, ended=progress.ended | moved)
 
     def timed(

@@ -78,7 +78,7 @@ class AbstractSequential(AbstractStages):
         first_objective = jnp.where(first, local.point.objective, state.first_objective)
         status = self._status(model, state, local, progress, kkt, idle, first_objective, tol)
         finding = self._audit(function, local, duals, progress, status, tol)
-        appeals = state.appeals._replace(haven=_haven(model, state, local))
+        appeals = state.appeals.passing(local.sample, _is_feasible(model, local), first)
         appeals, status, progress = appeals.heard(
             finding, status, progress, self.uses_derivatives()
         )
@@ -189,9 +189,9 @@ class AbstractSequential(AbstractStages):
         patience = jnp.where(resting, _REFINEMENT * state.scales.patience, 1)
         scales = Scales(scale, of_rows, local.units.lengths(point.x), patience)
         rows, conversion = scales.applied(model, point.rows), scale * of_rows
-        outcome = Outcome(
-            point.objective / scale, rows, local.y / conversion, scale, conversion, accurate, tol
-        )
+        again = state.appeals.restarted
+        y = jnp.where(again, 0, local.y / conversion)
+        outcome = Outcome(point.objective / scale, rows, y, scale, conversion, accurate, tol, again)
         stage = select(
             state.first | state.appeals.reopened,
             self.first_stage(model, outcome, state.warm | state.appeals.reopened),
@@ -282,9 +282,8 @@ def _position(state: State, local: Local, tol: Scalar) -> Position:
     return Position(local.point, local.hessian, state.ended, stiffness, stationary)
 
 
-def _haven(model: Model, state: State, local: Local) -> Sample:
-    feasible = largest(model.violation(local.point.rows)) == 0
-    return select(feasible & local.finite, local.sample, state.appeals.haven)
+def _is_feasible(model: Model, local: Local) -> Flag:
+    return (largest(model.violation(local.point.rows)) == 0) & local.finite
 
 
 def _has_run_away(model: Model, local: Local, first_objective: Scalar) -> Flag:

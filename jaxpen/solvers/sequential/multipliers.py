@@ -16,6 +16,8 @@ from .stages import Outcome, stage_tolerance
 
 # A stage is progress if it cuts the error to this share.
 _PROGRESS = 0.25
+# A second start is so much stiffer than the first.
+_SECOND_START = 100
 
 
 class Stage(NamedTuple):
@@ -42,7 +44,7 @@ class AbstractMultiplierMethod(AbstractSequential, _Weighting):
         require_positive(self, "weight", "growth")
 
     def first_stage(self, model: Model, start: Outcome, warm: Array) -> Stage:
-        weight = jnp.asarray(self.weight, model.dtype)
+        weight = (self.weight * jnp.where(start.again, _SECOND_START, 1)).astype(model.dtype)
         return Stage(
             weight,
             jnp.full(model.m, weight),

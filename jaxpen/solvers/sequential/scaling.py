@@ -31,7 +31,7 @@ def rescale(model: Model, state: State, local: Local, weights: Rows) -> tuple[Sc
     pull = largest(jnp.where(model.fixed, 0, jnp.abs(point.gradient) * lengths))
     least = jnp.where(state.first, _LEAST_FIRST, _LEAST_LATER) * units.objective
     change, value = row_sizes(point, lengths), positive_or(jnp.abs(point.rows), 0)
-    anew = state.first | outgrew(units, state.opening, state.sample)
+    anew = state.first | state.appeals.restarted | outgrew(units, state.opening, state.sample)
 
     def steadied(new: Array, old: Array) -> Array:
         return jnp.where(anew, new, jnp.clip(new, old / _SWING, old * _SWING))

@@ -52,6 +52,8 @@ class Outcome(NamedTuple):
     accurate: Bool[Array, ""]
     """Whether feasibility and complementarity already pass, so that the penalty may rest."""
     tol: Scalar
+    again: Bool[Array, ""] | bool = False
+    """Whether this is a second start, after the first led to infeasibility."""
 
 
 def stage_tolerance(inner: AbstractMinimiser, chosen: Any) -> Any:
