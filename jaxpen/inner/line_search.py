@@ -20,8 +20,6 @@ _CRUMB = 1e-4
 _REACH = 10.0
 # A bend is a correction. Past this share of the direction, the expansion that gave it has failed.
 _MOST_BEND = 0.5
-# However hasty, a search goes on while the slope keeps more than this share.
-_STEEPEST = 0.9
 
 
 class _End(NamedTuple):
@@ -37,8 +35,6 @@ class _Bracket(NamedTuple):
     reached: Scalar
     """The step that gave `best`."""
     step: Scalar
-    enough: Scalar
-    """The flatness that is asked of the next trial."""
     trials: Int[Array, ""]
     done: Bool[Array, ""]
 
@@ -61,11 +57,9 @@ def line_search(
     flatness: float,
     first: Scalar | float = 1.0,
     bend: Vector | float = 0.0,
-    haste: float = 1.0,
 ) -> Found:
     """A lower point whose slope is at most `flatness` times the slope at the start.
 
-    Each trial that misses multiplies `flatness` by `haste`.
     The path is `step * direction + step**2 * bend`. Near a minimum of a stiff function, values
     differ by less than their rounding. Slopes still tell, so a value only has to be no higher
     than rounding allows.
@@ -88,7 +82,7 @@ def line_search(
         return function.value(sample), sample
 
     def narrow(bracket: _Bracket) -> _Bracket:
-        low, high, best, reached, step, enough, trials, _ = bracket
+        low, high, best, reached, step, trials, _ = bracket
         target = point.x + step * (direction + step * bend)
         x = model.clip(target)
         heading = jnp.where(x == target, direction + 2 * step * bend, 0)
@@ -97,7 +91,7 @@ def line_search(
         lower = usable & (
             height <= jnp.minimum(low.value, start.value + _ARMIJO * step * start.slope) + noise
         )
-        flat = lower & (jnp.abs(trial.slope) <= -enough * start.slope)
+        flat = lower & (jnp.abs(trial.slope) <= -flatness * start.slope)
         # A lower point is kept even past the minimum, in case the search runs out.
         best, reached = select(lower, (sample, step), (best, reached))
         falling = lower & (trial.slope < 0)
@@ -107,18 +101,16 @@ def line_search(
         # At a kink or a wall the slope never flattens. It is enough that as little is left to gain
         # as at a flat point of a parabola.
         left = -low.slope * (high.step - low.step)
-        tight |= (low.step > 0) & (left < enough**2 * (start.value - low.value))
+        tight |= (low.step > 0) & (left < flatness**2 * (start.value - low.value))
         done = flat | tight | (falling & (step >= longest)) | (high.step * length < model.eps)
         step = jnp.where(jnp.isinf(high.step), jnp.minimum(4 * step, longest), _between(low, high))
-        enough, trials = jnp.minimum(haste * enough, max(flatness, _STEEPEST)), trials + 1
-        return _Bracket(low, high, best, reached, step, enough, trials, done | (trials >= _TRIALS))
+        return _Bracket(low, high, best, reached, step, trials + 1, done | (trials + 1 >= _TRIALS))
 
     far = _End(*jnp.full(3, jnp.inf, model.dtype))
     here = Sample(point.x, point.objective, point.rows)
     nowhere = ~((length > 0) & (length < jnp.inf))
-    enough, trials = jnp.full((), flatness, model.dtype), jnp.zeros((), jnp.int32)
     bracket = _Bracket(
-        start, far, here, start.step, jnp.minimum(first, longest), enough, trials, nowhere
+        start, far, here, start.step, jnp.minimum(first, longest), jnp.zeros((), jnp.int32), nowhere
     )
     bracket = while_loop(lambda bracket: ~bracket.done, narrow, bracket)
     moved = largest(jnp.abs(bracket.best.x - point.x) / function.lengths)

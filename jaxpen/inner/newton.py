@@ -37,9 +37,6 @@ _LONG, _WILD = 1e-3, 0.02
 _LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e4
 # The rows' curvature is sampled within this many variable sizes.
 _PROBE = 0.1
-# Without the rows' second derivatives, an iteration costs only a few trials of a search. So a
-# rough search pays, the more so as lanes wait for the longest.
-_FLATNESS, _HASTE = 0.1, 3.0
 
 
 class _Memory(NamedTuple):
@@ -67,13 +64,12 @@ class Newton(AbstractMinimiser):
         hessian: a model from `jaxpen.hessians`.
         secant: whether to estimate the curvature that the model drops, from first derivatives
             along the steps. Without it, convergence on curved constraints is slow.
-        flatness: the share of its first slope at which a line search ends. With Prasad's
-            Hessian it triples at each trial, unless it is below 0.1.
+        flatness: the share of its first slope at which a line search ends.
     """
 
     hessian: AbstractHessian = Exact()
     secant: bool = eqx.field(default=True, static=True)
-    flatness: float = eqx.field(default=_FLATNESS, static=True)
+    flatness: float = eqx.field(default=0.1, static=True)
 
     def is_second_order(self) -> bool:
         return True
@@ -114,9 +110,7 @@ class Newton(AbstractMinimiser):
         )
 
         move, bend, shift, saddle, convex = self._direction(function, at, slopes, gradient, memory)
-        hasty = self.flatness >= _FLATNESS and not self.hessian.has_constraint_curvature
-        haste = _HASTE if hasty else 1.0
-        found = line_search(function, point, gradient, move, self.flatness, bend=bend, haste=haste)
+        found = line_search(function, point, gradient, move, self.flatness, bend=bend)
         leap = saddle & (found.step < _TIMID)
         sample = when(leap, lambda: _leap(function, point.x + move, found), found.sample)
         damping, retry = _damping(function, move, found, memory.damping)
