@@ -104,10 +104,8 @@ class Newton(AbstractMinimiser):
             at.stiffest(slopes) if function.order is None else function.stiffened(slopes, expected)
         )
         secant = memory.secant and memory.secant.moved_to(point, expected, function.lengths)
-        slopes, memory = (
-            slopes._replace(stiffness=stiff),
-            memory._replace(secant=secant, y=expected),
-        )
+        slopes = slopes._replace(stiffness=stiff)
+        memory = memory._replace(secant=secant, y=expected)
 
         move, bend, shift, saddle, convex = self._direction(function, at, slopes, gradient, memory)
         found = line_search(function, point, gradient, move, self.flatness, bend=bend)
