@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
@@ -11,12 +10,14 @@ from ..linalg.vectors import Scalar
 from ..modelling.model import Form, Model, Parameters
 from ..modelling.trees import flatten
 from ..native import Machine
-from ..native.loops import varying_like, when
+from ..native.loops import select, varying_like, when
 from ..results.points import flat_point, restore_point
 from ..results.solution import History, Solution, Stats
 from ..results.status import RUNNING, Status
 from ..sensitivity.implicit import Found
 from ..solvers.base import AbstractSolver, Report, Start
+from ..solvers.incumbent import at_point_of, improves
+from .verbose import print_header, print_row
 
 
 class Case(NamedTuple):
@@ -26,6 +27,12 @@ class Case(NamedTuple):
     x0: PyTree
     warm_start: Solution | None
     key: Array
+
+
+class Lane(NamedTuple):
+    state: Any
+    """The solver's."""
+    best: Report
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,34 +50,39 @@ class Driver:
         record, rows = (self._record, int(self.max_steps) + 1) if self.history else (None, 0)
         return Machine(self._start, self._running, self._step, self._finish, record, rows)
 
-    def _start(self, case: Case) -> Any:
-        if self.verbose:
-            jax.debug.print(_HEADER)
+    def _start(self, case: Case) -> Lane:
         model = Model(self.form, case.parameters)
         start = Start(flatten(case.x0, model.dtype), None, None, case.key)
         if case.warm_start is not None:
             x, duals = flat_point(self.form, case.warm_start)
             usable = case.warm_start.success
             start = Start(jnp.where(usable, x, start.x), duals, usable, case.key)
-        return varying_like(self.solver.init(model, start), case)
+        state = self.solver.init(model, start)
+        if self.verbose:
+            print_header(self.solver.iteration(state))
+        return varying_like(Lane(state, state.report), case)
 
-    def _running(self, case: Case, state: Any) -> Bool[Array, ""]:
-        return state.report.status == RUNNING
+    def _running(self, case: Case, lane: Lane) -> Bool[Array, ""]:
+        return lane.state.report.status == RUNNING
 
-    def _step(self, case: Case, state: Any) -> Any:
-        before = state.report
-        state = self.solver.step(Model(self.form, case.parameters), state, self.tol)
+    def _step(self, case: Case, lane: Lane) -> Lane:
+        model, before = Model(self.form, case.parameters), lane.state.report
+        state = self.solver.step(model, lane.state, self.tol)
         report = state.report
         exhausted = (report.status == RUNNING) & (report.iterations >= self.max_steps)
         status = jnp.where(exhausted, int(Status.max_steps), report.status)
         if self.verbose:
             new = (report.iterations > before.iterations) | (before.evaluations == 0)
-            when(new, lambda: _print_row(report), None)
-        return varying_like(state._replace(report=report._replace(status=status)), case)
+            when(new, lambda: print_row(report, self.solver.iteration(state)), None)
+        better = improves(self.solver, report, lane.best, model.is_ineq, self.tol, jnp)
+        state = state._replace(report=report._replace(status=status))
+        return varying_like(Lane(state, select(better, report, lane.best)), case)
 
-    def _finish(self, case: Case, state: Any) -> Found:
-        model = Model(self.form, case.parameters)
-        report = self.solver.concluded(model, state)
+    def _finish(self, case: Case, lane: Lane) -> Found:
+        model, report = Model(self.form, case.parameters), lane.state.report
+        failed = (report.status == int(Status.max_steps)) | (report.status == int(Status.stalled))
+        report = select(failed, at_point_of(lane.best, report), report)
+        report = self.solver.concluded(model, lane.state._replace(report=report))
         kkt = report.kkt
         # Success is the shared test's to give, whatever the solver believed.
         error = kkt.error if self.solver.uses_derivatives() else kkt.feasibility
@@ -83,22 +95,9 @@ class Driver:
         )
         return varying_like(Found(solution, report.widths), case)
 
-    def _record(self, case: Case, state: Any) -> tuple[Array, History]:
-        report = state.report
+    def _record(self, case: Case, lane: Lane) -> tuple[Array, History]:
+        report = lane.state.report
         x = self.form.x.restore(report.x)
         return report.iterations, History(
             x, report.objective, report.kkt, report.parameter, report.stages, report.evaluations
         )
-
-
-_HEADER = "iter stage       objective  feasibility stationarity complementarity  parameter  evals"
-_ROW = "{:4d} {:5d} {:15.8e} {:12.2e} {:12.2e} {:15.2e} {:10.2e} {:6d}"
-
-
-def _print_row(report: Report) -> None:
-    kkt = report.kkt
-    residuals = kkt.feasibility, kkt.stationarity, kkt.complementarity
-    counts = report.iterations, report.stages
-    jax.debug.print(
-        _ROW, *counts, report.objective, *residuals, report.parameter, report.evaluations
-    )

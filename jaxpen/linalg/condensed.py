@@ -1,5 +1,6 @@
 """The matrix `hessian + jacobian.T @ diag(weights) @ jacobian + diag(...)`, dense or sparse."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,7 +11,8 @@ from jaxtyping import Array, Bool, Float
 
 from .elimination import Elimination, Entries
 from .filled import Filled
-from .matrices import AbstractMatrix, AbstractStoredMatrix, Dense, Sparse
+from .matrices import AbstractMatrix, AbstractStoredMatrix, Dense, Sparse, add_at, take
+from .patterns import Indices
 from .vectors import Rows, Vector
 
 Square = Float[Array, "n n"]
@@ -20,6 +22,32 @@ class Factor(NamedTuple):
     positive: Bool[Array, ""]
     pivots: Vector
     solve: Callable[[Vector], Vector]
+    border: Indices = np.zeros(0, np.int32)
+    """The Jacobian's rows that were kept out of the matrix."""
+
+    def solve_augmented(
+        self, jacobian: AbstractMatrix, weights: Rows, top: Vector, bottom: Rows
+    ) -> tuple[Vector, Rows, Rows]:
+        """`dx`, `dy` and `J dx` for the system that was condensed:
+
+            [ H + diagonal    -J^T        ] [dx]   [ top    ]
+            [ J               1 / weights ] [dy] = [ bottom ]
+
+        A row of the border keeps its own equation. Folding it into the top would add a term of
+        the size of its weight, whose rounding the small pivots would then magnify.
+        """
+        if not len(self.border):
+            dx = self.solve(top + jacobian.transpose_times(weights * bottom))
+            moved = jacobian.times(dx)
+            return dx, weights * (bottom - moved), moved
+        inner = jnp.where(np.isin(np.arange(len(weights)), self.border), 0, weights)
+        roots, top = (
+            jnp.sqrt(take(weights, self.border)),
+            top + jacobian.transpose_times(inner * bottom),
+        )
+        both = self.solve(jnp.concatenate([top, roots * take(bottom, self.border)]))
+        dx, moved = both[: len(top)], jacobian.times(both[: len(top)])
+        return dx, add_at(inner * (bottom - moved), self.border, -roots * both[len(top) :]), moved
 
 
 def _raised(own: Vector, diagonal: Vector) -> Vector:
@@ -49,7 +77,8 @@ class SparseCondensed(NamedTuple):
     def factor(self, diagonal: Vector) -> Factor:
         n = self.plan.n
         factor, positive = self.plan.factorise(self.entries, _raised(self.entries[:n], diagonal))
-        return Factor(positive, jnp.abs(factor[:n]), lambda right: self.plan.solve(factor, right))
+        solve = functools.partial(self.plan.solve, factor)
+        return Factor(positive, jnp.abs(factor[:n]), solve, self.plan.border)
 
 
 Condensed = DenseCondensed | SparseCondensed

@@ -140,7 +140,8 @@ class Elimination:
         negative = jnp.sum((pivots < 0).astype(entries.dtype))
         return entries, jnp.all(jnp.abs(pivots) > 0) & (negative == len(self.border))
 
-    def solve(self, factor: Entries, right: Vector) -> Vector:
+    def solve(self, factor: Entries, right: Float[Array, " size"]) -> Float[Array, " size"]:
+        """`right` and the result have `n` entries, or one more for each row of the border."""
         total = self.n + len(self.border)
         per_pivot = jnp.pad(1 / factor[:total], (0, 1))
 
@@ -151,8 +152,8 @@ class Elimination:
 
             return jax.lax.scan(subtract, x, jnp.asarray(self.substitutions), reverse=reverse)[0]
 
-        x = substitute(varying_like(jnp.pad(right, (0, total + 1 - self.n)), factor), 2, 1, False)
-        return substitute(x * per_pivot, 1, 2, True)[: self.n]
+        x = varying_like(jnp.pad(right, (0, total + 1 - len(right))), factor)
+        return substitute(substitute(x, 2, 1, False) * per_pivot, 1, 2, True)[: len(right)]
 
 
 class _Finder:

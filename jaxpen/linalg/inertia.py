@@ -24,14 +24,12 @@ class Precision(NamedTuple):
     least_shift: float
     flat: float
     """Negative curvature below this is taken for rounding."""
-    margin: float
-    """The least share of its distance to a boundary that a step leaves."""
 
 
 def precision_of(dtype: np.dtype) -> Precision:
     if dtype == np.float64:
-        return Precision(delta=1e-8, least_shift=1e-12, flat=1e-6, margin=1e-6)
-    return Precision(delta=1e-4, least_shift=1e-7, flat=1e-2, margin=1e-3)
+        return Precision(delta=1e-8, least_shift=1e-12, flat=1e-6)
+    return Precision(delta=1e-4, least_shift=1e-7, flat=1e-2)
 
 
 def saddle_push(wanted: Array, size: Vector) -> Vector:
@@ -52,11 +50,14 @@ class Shifting(NamedTuple):
     damping: Scalar
     """The least shift."""
     last: Scalar
-    """The search jumps to just below this."""
+    """The shift of the iteration before."""
     stationary: Array
     """If so it climbs from the bottom, to tell a saddle from a flat valley."""
     wanted: Array
     """If not it tries once, so that NaN in this lane cannot hold up the others."""
+    decay: float = 0.2
+    """The share of `last` that the search jumps to."""
+    growth: float = 5
 
 
 def with_shift(
@@ -72,13 +73,13 @@ def with_shift(
     """
     limits = precision_of(diagonal.dtype)
     first = limits.least_shift + search.damping
-    retry = jnp.where(search.last > limits.least_shift, 0.2 * search.last, _FIRST_SHIFT)
-    retry = jnp.where(search.stationary, limits.flat / 40, retry)
+    retry = jnp.where(search.last > limits.least_shift, search.decay * search.last, _FIRST_SHIFT)
+    retry = jnp.where(search.stationary, jnp.minimum(retry, limits.flat / 40), retry)
 
     def attempt(carry: tuple) -> tuple:
         _, _, shift, _ = carry
         factor = matrix.factor(diagonal + shift * search.metric)
-        growth = jnp.where(shift < _SMALL_SHIFT, 30, 5).astype(shift.dtype)
+        growth = jnp.where(shift < _SMALL_SHIFT, 30, search.growth).astype(shift.dtype)
         again = search.wanted & ~factor.positive & (shift < _LAST_SHIFT)
         return use(factor, shift), shift, jnp.maximum(growth * shift, retry), again
 

@@ -26,6 +26,10 @@ _BENT_SHARE = 0.1
 _FORCE_LIMIT = 100
 # A violation of so many times `tol`, in the user's units, is small however large the row.
 _AS_WRITTEN = 5
+# However small a row is, its violation is at most so many times `tol` of its own terms.
+_OF_TERMS = 100
+# A slack of so many roundings is zero.
+_ROUNDINGS = 10
 
 
 class KKT(eqx.Module):
@@ -64,6 +68,12 @@ class Sizes(NamedTuple):
     """How much each row changes over `resolution`."""
     limits: Rows
     """A violation of `tol * limits` is negligible."""
+    terms: Rows
+    """A violation of `tol * terms` is small beside the row's terms, or is rounding."""
+    rounding: Rows
+    """The rounding error of each row."""
+    vanishing: Rows
+    """What each row owes, to first order, to variables that may be converging to zero."""
     objective: Scalar
     """How much the Lagrangian's terms change over the variables' own size."""
     value: Scalar
@@ -158,6 +168,8 @@ def sizes_at(
     overall += share**1.5 * jnp.minimum(units.objective, 1)
     # Huge multipliers that cancel each other must not hide a real residual.
     pull = largest(jnp.abs(point.gradient) * units.lengths(point.x))
+    # A residual that changes the objective by less than its rounding cannot be removed.
+    force += _least_share(model, tol, 0) * pull * (1 / units.lengths(point.x))
     huge = largest(of_rows * units.lengths(point.x)) > units.objective
     limit = _FORCE_LIMIT * jnp.maximum(
         pull, jnp.where(huge, 1e-3 * units.objective, units.objective)
@@ -167,11 +179,39 @@ def sizes_at(
     value = 3 * value + _least_share(model, tol, 0) * jnp.minimum(overall, 1e3 * pull)
     # Likewise a row in large units: where precision allows, its violation is small as written.
     share_of_row = _least_share(model, tol, jnp.clip(1e-11 / tol, 1e-4, _OFFSET_SHARE))
-    whole = row_sizes(point, units.lengths(point.x))
-    rows = jnp.minimum(row_sizes(point, fine), jnp.maximum(_AS_WRITTEN, share_of_row * whole))
+    terms = magnitudes.times(jnp.abs(point.x))
+    rows = jnp.minimum(row_sizes(point, fine), jnp.maximum(_AS_WRITTEN, share_of_row * terms))
     # An inequality can be met with room to spare, so only rounding excuses it.
-    strict = jnp.minimum(rows, jnp.maximum(_AS_WRITTEN, _least_share(model, tol, 0) * whole))
-    return Sizes(fine, force, rows, jnp.where(model.is_ineq, strict, rows), overall, value)
+    strict = jnp.minimum(rows, jnp.maximum(_AS_WRITTEN, _least_share(model, tol, 0) * terms))
+    limits = jnp.where(model.is_ineq, strict, rows)
+    terms = _OF_TERMS * terms + _least_share(model, tol, 0) * row_sizes(point, fine)
+    near_zero = jnp.abs(point.x) < jnp.sqrt(tol) * units.typical
+    vanishing = point.jacobian.times(jnp.where(near_zero, point.x, 0))
+    return Sizes(
+        fine,
+        force,
+        rows,
+        limits,
+        terms,
+        _ROUNDINGS * model.eps * row_sizes(point, units.lengths(point.x)),
+        vanishing,
+        overall,
+        value,
+    )
+
+
+def infeasibility(model: Model, rows: Rows, sizes: Sizes) -> Scalar:
+    """The largest violation, beside what is negligible and beside the row's own terms.
+
+    `x == 0` and `x * y == 0` never hold beside their terms. So the second part excuses a row
+    that is linear or quadratic in the vanishing variables, and holds once they are zero.
+    """
+    violation = model.violation(rows)
+    at_zero = jnp.minimum(jnp.abs(rows - sizes.vanishing), jnp.abs(rows - sizes.vanishing / 2))
+    of_terms = largest(jnp.minimum(violation, at_zero) * (1 / sizes.terms))
+    return jnp.maximum(
+        largest(violation * (1 / sizes.limits)), jnp.minimum(of_terms, 1 / _OF_TERMS)
+    )
 
 
 def leverage(point: Point, sizes: Sizes) -> Rows:
@@ -197,12 +237,16 @@ def measure(model: Model, point: Point, duals: Duals, sizes: Sizes) -> KKT:
     y, z = duals
     residual = imbalance(point, duals)
     stationarity = largest(jnp.where(model.fixed, 0, jnp.abs(residual) * (1 / sizes.force)))
-    feasibility = largest(model.violation(point.rows) * (1 / sizes.limits))
+    feasibility = infeasibility(model, point.rows, sizes)
 
     slack = jnp.where(model.is_ineq & model.present(point.rows), jnp.maximum(point.rows, 0), 0)
     gaps = jnp.where(model.bounded, model.gaps(point.x), 0)
-    of_rows = y * leverage(point, sizes) * jnp.minimum(slack * (1 / sizes.rows), 1)
-    of_bounds = z * (1 / sizes.force)[None] * jnp.minimum(gaps * (1 / sizes.resolution)[None], 1)
+    of_rows = jnp.minimum((slack - sizes.rounding) * (1 / sizes.rows), 1)
+    of_bounds = (gaps - _ROUNDINGS * model.eps * jnp.abs(point.x)[None]) * (1 / sizes.resolution)[
+        None
+    ]
+    of_rows = jnp.where(model.is_ineq, y * leverage(point, sizes) * of_rows, 0)
+    of_bounds = z * (1 / sizes.force)[None] * jnp.minimum(of_bounds, 1)
     # The duality gap catches a pole at a constraint, where every ratio above is small.
     gap = (dot(y, slack) + dot(z, gaps)) / sizes.value
     complementarity = jnp.maximum(jnp.maximum(largest(of_rows), largest(of_bounds)), gap)
@@ -220,14 +264,19 @@ def is_finite(model: Model, point: Point, lengths: Vector) -> Bool[Array, ""]:
     return has_values(model, point) & jnp.isfinite(jnp.sum(point.gradient) + jnp.sum(slopes))
 
 
-def has_diverged(model: Model, units: Units, start: Scalar, point: Point) -> Bool[Array, ""]:
-    """Whether the objective fell from `start`, or still falls at an `x`, beyond any sane size."""
-    limit = 1e20 if model.dtype == np.float64 else 1e12
-    fall = start - point.objective
+def has_diverged(
+    model: Model, units: Units, first: Scalar, previous: Scalar, point: Point
+) -> Bool[Array, ""]:
+    """Whether the objective has fallen beyond any sane size, or still falls at such an `x`.
+
+    `first` and `previous` are its values at the start and at the iterate before.
+    """
+    limit, least = 1e20 if model.dtype == np.float64 else 1e12, 1e-3 * units.objective
     # A barrier can drive off a variable that the objective ignores, so only far ones count.
     far = jnp.where(jnp.abs(point.x) > limit**0.25, point.x, 0)
-    falling = dot(point.gradient, far) < -1e-3 * units.objective
-    return (fall > limit * units.objective) | (falling & (largest(jnp.abs(point.x)) > limit))
+    falling = (dot(point.gradient, far) < -least) & (point.objective < previous - least)
+    falling &= (point.objective < first) & (largest(jnp.abs(point.x)) > limit)
+    return (first - point.objective > limit * units.objective) | falling
 
 
 def first_units(model: Model, point: Point, hessian: AbstractMatrix | None) -> Units:

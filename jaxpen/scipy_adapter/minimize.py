@@ -14,6 +14,7 @@ from ..results.solution import Solution, Stats
 from ..results.status import RUNNING, Status
 from ..solvers import PrimalDual
 from ..solvers.base import Report
+from ..solvers.incumbent import at_point_of, improves
 from .calling import CallingRun
 from .constraints import read_bounds, read_constraints
 from .functions import Given, OutOfCalls, dense
@@ -100,9 +101,13 @@ def _run(problem: HostProblem, settings: Settings, stops: Callable | None) -> An
     else:
         run = CallingRun(problem, settings.tol, solver)
     status, message, told = int(Status.max_steps), "", 0
+    best: Any = None
+    is_ineq = np.arange(sum(problem.shape[1:])) < problem.shape[1]
     try:
         with contextlib.closing(iter(run)) as reports:
             for report in reports:
+                if best is None or improves(solver, report, best, is_ineq, settings.tol, np):
+                    best = report
                 if stops is not None and report.iterations > told:
                     told = int(report.iterations)
                     if stops(_result(problem, report)):
@@ -118,6 +123,8 @@ def _run(problem: HostProblem, settings: Settings, stops: Callable | None) -> An
         values = problem.first_values
         report = report._replace(x=problem.start, objective=values[0], rows=values[1:])
     gradient, unlimited = run.gradient, settings.max_steps is None and not message
+    if status in (Status.stalled, Status.max_steps) and report.evaluations and best is not report:
+        report, gradient = at_point_of(best, report), None
     if status in (Status.stalled, Status.max_steps) and unlimited and solver.rounds_kinks():
         with contextlib.suppress(OutOfCalls):
             if (rounded := _past_kinks(problem, report, settings)) is not None:

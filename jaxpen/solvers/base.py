@@ -74,6 +74,17 @@ class Report(NamedTuple):
         )
 
 
+class Iteration(NamedTuple):
+    """What `verbose` adds for an interior-point method."""
+
+    step_length: Scalar
+    """The share of Newton's step that led to the point."""
+    regularisation: Scalar
+    """What the Hessian needed there."""
+    restoring: Bool[Array, ""]
+    adaptive: Bool[Array, ""]
+
+
 def inside_bounds(model: Model, x: Vector, share: Scalar | float) -> Vector:
     """The nearest point that is this share of each variable's size inside the box."""
     x = model.clip(x)
@@ -120,6 +131,9 @@ class AbstractSolver(eqx.Module):
 
     @abc.abstractmethod
     def step(self, model: Model, state: Any, tol: Scalar) -> Any: ...
+
+    def iteration(self, state: Any) -> Iteration | None:
+        return None
 
     def concluded(self, model: Model, state: Any) -> Report:
         """The report of a lane that has ended."""

@@ -1,4 +1,4 @@
-"""The default solver: a primal-dual barrier method with a shifted quadratic penalty."""
+"""The default solver: a primal-dual interior-point method with a filter line search."""
 
 from .solver import PrimalDual
 

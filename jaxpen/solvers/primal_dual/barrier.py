@@ -1,53 +1,122 @@
-"""The barrier update."""
+"""The barrier parameter: adaptive while the iterates make progress, and monotone otherwise.
 
+This is the scheme of Nocedal, Waechter and Waltz (2009), with Mehrotra's probing as the adaptive
+rule and Fiacco and McCormick's as the monotone one.
+"""
+
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float, Int
 
-from ...linalg.vectors import Scalar, largest, positive_or
+from ...linalg.vectors import Scalar, Vector, largest
 from ...modelling.model import Model
-from .iterate import Local, Phase
-
-# Outrunning the other residuals jams the iterates against the boundary, so the barrier stays
-# above this share of their square.
-_LAG = 1e-2
-# Going below this share of the tolerance only costs precision.
-_OVERSHOOT = 1e-2
-# A penalty that stiffens faster than this leaves the iterate far from its minimiser.
-_RELAXED_CUT = 0.2
+from .iterate import Evaluation, Flag, Pairs
+from .kkt_system import Newton
+from .scaling import Scaling
+from .settings import Settings
 
 
-def _centring(spread: Scalar) -> Scalar:
-    """The rule of Vanderbei and Shanno's LOQO: cut less as the products spread more."""
-    return 0.1 * jnp.minimum(0.05 * spread, 2) ** 3
+class Progress(NamedTuple):
+    """The least objective, violation and KKT error of the phase. A cycle lowers none of them."""
+
+    least: Float[Array, " 3"]
+    idle: Int[Array, ""]
+    """The iterations since one fell."""
+
+    @classmethod
+    def none(cls, model: Model) -> "Progress":
+        return cls(jnp.full(3, jnp.inf, model.dtype), jnp.zeros((), jnp.int32))
+
+    def after(
+        self,
+        settings: Settings,
+        scaling: Scaling,
+        objective: Scalar,
+        violation: Scalar,
+        error: Scalar,
+    ) -> "Progress":
+        values = jnp.stack([objective, violation, error])
+        sizes = jnp.stack([jnp.minimum(error, 1) * scaling.objective, violation, error])
+        lower = values + settings.progress_margin * sizes < self.least
+        return Progress(
+            jnp.where(lower, values, self.least), jnp.where(jnp.any(lower), 0, self.idle + 1)
+        )
 
 
-def next_barrier(
-    model: Model,
-    local: Local,
-    phase: Phase,
-    warm: Array | None,
-    blunt: Scalar | float,
-    tol: Scalar,
+def least_barrier(
+    model: Model, settings: Settings, at: Evaluation, convex: Flag, restoring: Flag
 ) -> Scalar:
-    """The barrier parameter, which falls as fast as the iterate stays centred.
-
-    It waits for kinks that are still rounded at the level `blunt`.
-    """
-    _, slack, y, z = local.iterate
-    paired = jnp.concatenate([local.has_slack, model.bounded.ravel()])
-    products = jnp.concatenate([slack * y, (local.gaps * z).ravel()])
-    average = jnp.sum(products) / jnp.maximum(jnp.sum(paired.astype(model.dtype)), 1)
-    cut = _centring(positive_or(average / jnp.min(jnp.where(paired, products, jnp.inf)), 1) - 1)
-    if warm is not None:  # A warm start is badly centred, yet near the solution.
-        cut = jnp.where(warm, jnp.minimum(cut, local.kkt.error), cut)
-    cut = jnp.where(phase.relaxed, jnp.maximum(cut, _RELAXED_CUT), cut)
-    lagging = jnp.maximum(
-        local.kkt.complementarity, jnp.where(phase.relaxed, local.kkt.feasibility, 0)
+    """The barrier at which complementarity is well within the tolerance."""
+    kkt, tol, share = at.kkt, settings.tol, settings.barrier_floor
+    nearly_feasible = at.relative(at.residual) < jnp.sqrt(tol)
+    # The relaxation leaves a violation in proportion to the barrier.
+    error = jnp.maximum(
+        kkt.complementarity, jnp.where(nearly_feasible & convex, kkt.feasibility, 0)
     )
-    lagging = jnp.where(phase.restoring & ~phase.outweighs(average, local), 1, lagging)
-    cut = jnp.clip(_OVERSHOOT * tol / lagging, cut, 1)
+    cut = jnp.minimum(share * tol / error, 1)
+    # If the test still fails there, the barrier's own terms may be the cause. But where the
+    # curvature is negative, they are what keeps the problem convex.
+    near = (kkt.complementarity <= tol) & nearly_feasible & convex
+    cut = jnp.where(near | restoring, jnp.minimum(cut, share), cut)
+    return jnp.maximum(cut * at.mean(at.products), model.eps**2 * at.objective_size)
 
-    scale = local.sizes.objective
-    error = largest(jnp.where(model.fixed, 0, jnp.abs(local.imbalance) * local.lengths)) / scale
-    error = jnp.maximum(error, jnp.where(phase.soft, 0, local.relative(local.residual)))
-    return jnp.minimum(jnp.maximum(cut * average, _LAG * scale * (error**2 + blunt)), average)
+
+def probed(settings: Settings, at: Evaluation, affine: Newton) -> tuple[Scalar, Pairs]:
+    """The barrier that the affine step suggests, and the corrector's term for each pair."""
+    primal, dual = step_lengths(affine, 1.0)
+    products, mean = at.products, at.mean(at.products)
+    second_order = jax.tree.map(lambda p, u, v: p * u * v, products, affine.primal, affine.dual)
+    reached = jax.tree.map(
+        lambda p, u, v: p * (1 + primal * u) * (1 + dual * v), products, affine.primal, affine.dual
+    )
+    mehrotra = mean * jnp.minimum(at.mean(reached) / mean, 1) ** settings.centring_power
+    # A step's length is about `barrier / |ds dy|` (Wright 1997, chapter 6), so a far solution
+    # needs a larger barrier. The products may double in one step.
+    needed = settings.second_order_share * at.mean(jax.tree.map(jnp.abs, second_order))
+    needed = jnp.minimum(needed, mean / jnp.minimum(primal, dual))
+    barrier = jnp.maximum(mehrotra, jnp.where(jnp.minimum(primal, dual) < 1, needed, 0))
+    # The corrector's term is that of the part of the affine step that can be taken.
+    return jnp.where(mean > 0, barrier, 0), jax.tree.map(
+        lambda term: primal * dual * term, second_order
+    )
+
+
+def monotone(
+    model: Model,
+    settings: Settings,
+    scaling: Scaling,
+    at: Evaluation,
+    last: Scalar,
+    begun: Flag,
+    primal_error: Scalar,
+) -> Scalar:
+    """The last barrier, lowered if its problem is solved (Waechter and Biegler 2006, (7))."""
+    off_centre = jax.tree.map(
+        lambda product, paired: jnp.where(paired, jnp.abs(product - last), 0),
+        at.products,
+        at.paired,
+    )
+    gradient = at.lagrangian_gradient + damping_gradient(model, settings, scaling, last)
+    dual_error = largest(jnp.where(model.fixed, 0, jnp.abs(gradient) * at.lengths))
+    error = jnp.maximum(jnp.maximum(dual_error, primal_error), off_centre.largest())
+    cut = jnp.minimum(settings.monotone_decrease, jnp.sqrt(last / at.objective_size))
+    barrier = jnp.where(error <= settings.monotone_tolerance * last, cut * last, last)
+    return jnp.where(begun, barrier, settings.monotone_start * at.mean(at.products))
+
+
+def step_lengths(newton: Newton, tau: Scalar | float) -> tuple[Scalar, Scalar]:
+    """The fraction-to-the-boundary rule, for the slacks and for their multipliers."""
+    primal, dual = (
+        tau / jnp.maximum(jax.tree.map(jnp.negative, rates).largest(), tau)
+        for rates in (newton.primal, newton.dual)
+    )
+    return primal, dual
+
+
+def damping_gradient(model: Model, settings: Settings, scaling: Scaling, barrier: Scalar) -> Vector:
+    """Of the linear term on variables with one bound (Waechter and Biegler 2006, section 3.7)."""
+    weight = jnp.clip(barrier - settings.target_barrier, 0, scaling.objective)
+    sides = jnp.sum(jnp.where(model.bounded, model.inward, 0), 0)
+    return settings.linear_damping * weight * sides * scaling.per_length

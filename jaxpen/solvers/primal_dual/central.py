@@ -1,13 +1,15 @@
 """Find a point of the central path, for smoothed derivatives."""
 
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
 
 from ...linalg.vectors import Scalar, largest
 from ...modelling.model import Model
 from ...results.optimality import KKT
-from .iterate import Local, Phase
+from .iterate import Evaluation
+from .settings import Settings
 from .solver import PrimalDual
-from .state import State
 
 
 class CentralPath(PrimalDual):
@@ -15,27 +17,18 @@ class CentralPath(PrimalDual):
 
     barrier: Scalar | float = 1.0
 
-    def _barrier(
-        self, model: Model, state: State, local: Local, phase: Phase, tol: Scalar
-    ) -> Scalar:
-        free = super()._barrier(model, state, local, phase, tol)
-        return jnp.where(
-            phase.restoring, free, jnp.maximum(free * (free > 2 * self.barrier), self.barrier)
-        )
+    def settings(self, dtype: np.dtype, tol: Scalar) -> Settings:
+        return super().settings(dtype, tol)._replace(target_barrier=self.barrier)
 
-    def _test(self, model: Model, local: Local, phase: Phase) -> KKT:
-        _, _, y, z = local.iterate
-        sizes = local.sizes
-        of_rows = jnp.where(local.has_slack, (local.point.rows - self.barrier / y) / sizes.rows, 0)
-        of_bounds = jnp.where(
-            model.bounded,
-            (local.gaps - self.barrier / z) / jnp.maximum(sizes.resolution[None], local.gaps),
-            0,
+    def _test(self, model: Model, at: Evaluation, restoring: Array) -> KKT:
+        (_, _, y, z), sizes, kkt = at.iterate, at.sizes, at.kkt
+        of_rows = (at.point.rows - self.barrier / y) / sizes.rows
+        of_bounds = at.bound_slacks - self.barrier / z
+        of_bounds /= jnp.maximum(sizes.resolution[None], at.bound_slacks)
+        off_centre = jnp.maximum(
+            largest(jnp.where(at.paired.constraints, jnp.abs(of_rows), 0)),
+            largest(jnp.where(model.bounded, jnp.abs(of_bounds), 0)),
         )
-        off_centre = jnp.maximum(largest(jnp.abs(of_rows)), largest(jnp.abs(of_bounds)))
-        kkt = local.kkt
         return KKT(
-            kkt.stationarity,
-            kkt.feasibility,
-            jnp.where(phase.restoring, kkt.complementarity, off_centre),
+            kkt.stationarity, kkt.feasibility, jnp.where(restoring, kkt.complementarity, off_centre)
         )

@@ -1,116 +1,101 @@
-"""Round a model's kinks once they get in the way, and sharpen them again as the solve converges."""
+"""Smooth a model's kinks once they get in the way, and less and less as the solve converges."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
-from ...linalg.vectors import Scalar, Vector, dot, largest, positive_or
-from ...modelling.kinks import Rounding
+from ...linalg.vectors import Vector, dot, largest, positive_or
 from ...modelling.model import Model
 from ...native.loops import select, when
 from ...results.optimality import Units
-from .conclusions import Outcome
-from .direction import Step
-from .iterate import Local, Phase
-from .kinks import Kinks, bluntness, finest_level
-from .recovery import Course
+from .iterate import Evaluation, Flag
+from .phases import Transition
+from .settings import Settings
+from .smoothing import Smoothing, finest_level, unfinished_level
 from .state import State
-
-# Widths as shares of how much each switch changes over the variables' sizes: the first, and the
-# factor by which they fall. Late on they fall by this power of themselves, which is more.
-_FIRST, _FALL, _POWER = 0.1, 0.1, 0.15
-# Below this level the switches' sizes are kept, so that the solutions lie on a straight line.
-_MEASURED = 1e-3
-# A trial that moves a switch by this share of its value has met the kink.
-_MET = 0.5
-# The rounded problem is solved well enough to go on when every slope is this near its estimate,
-# and what is left to gain is this share of what the rounding itself changes.
-_STEADY, _SETTLED = 0.2, 1e-4
+from .termination import Evidence
 
 
 def sharpen(
     model: Model,
+    settings: Settings,
+    before: State,
     state: State,
-    phase: Phase,
-    local: Local,
-    step: Step,
-    outcome: Outcome,
-    course: Course,
-    tol: Scalar,
-) -> Course:
-    """The course, with the rounding begun, begun again or made finer where that is due."""
-    if state.kinks is None:
-        return course
-    kinks, met, settled = _observe(
-        model,
-        state.kinks,
-        state.kinks.rounding(state.fraction),
-        local,
-        step,
-        outcome.accept,
-        phase.relaxed,
-    )
-    troubled, restoring = course.turn.restart & ~course.turn.restored, course.turn.restoring
+    at: Evaluation,
+    accepted: Flag,
+    evidence: Evidence,
+    transition: Transition,
+) -> tuple[State, Transition, Flag]:
+    """Begin the smoothing, begin it again or make it finer; the flag says whether one was due."""
+    smoothing, met, settled = _observe(model, settings, before, state, at, accepted)
+    troubled, restoring = transition.restart, transition.restoring
     begin = jnp.where(
-        kinks.level == 0,
-        met | outcome.infeasible | troubled,
-        (kinks.level < _MEASURED) & troubled & ~restoring,
+        smoothing.level == 0,
+        met | evidence.infeasible | troubled,
+        (smoothing.level < settings.measured_smoothing) & troubled & ~restoring,
     )
-    # Rounding can itself make a model infeasible, or undefined.
-    undefined = (state.fresh | state.forced) & ~local.finite & (state.report.stages > 0)
-    done = settled | outcome.solved | outcome.infeasible | undefined | (troubled & restoring)
-    changed = begin | ((bluntness(model, kinks, tol) > 0) & done)
-    kinks, x = when(
+    # Smoothing can itself make a model infeasible, or undefined.
+    undefined = (before.new_phase | before.forced) & ~at.finite & (before.report.stages > 0)
+    done = settled | evidence.solved | evidence.infeasible | undefined | (troubled & restoring)
+    changed = begin | ((unfinished_level(model, settings, smoothing) > 0) & done)
+    x, units = state.report.x, state.scaling.units
+    smoothing, x = when(
         changed,
-        lambda: _relevel(model, kinks, course.x, phase.units, begin, settled, tol),
-        (kinks, course.x),
+        lambda: _relevel(model, settings, smoothing, x, units, begin, settled),
+        (smoothing, x),
     )
-    return course._replace(x=x, restart=course.restart | begin, kinks=kinks, remodelled=changed)
+    state = state._replace(report=state.report._replace(x=x), smoothing=smoothing)
+    return state, transition._replace(restart=troubled | begin), changed
 
 
 def _observe(
-    model: Model,
-    kinks: Kinks,
-    rounding: Rounding,
-    local: Local,
-    step: Step,
-    accept: Array,
-    relaxed: Array,
-) -> tuple[Kinks, Bool[Array, ""], Bool[Array, ""]]:
-    """The kinks after a trial, whether one is in the way, and whether the level is solved."""
-    switches = model.switches(local.point.x)
-    slopes = kinks.slopes(switches)[0]
+    model: Model, settings: Settings, before: State, state: State, at: Evaluation, accepted: Flag
+) -> tuple[Smoothing, Flag, Flag]:
+    """The smoothing after a trial, whether a kink is in the way, and whether the level is solved."""
+    smoothing, search = before.smoothing, state.search
+    assert smoothing is not None
+    switches, rounding = model.switches(at.point.x), smoothing.rounding(before.fraction)
+    slopes = smoothing.slopes(switches)[0]
     duals = jnp.where(slopes == 0, 0, jnp.clip(rounding.duals(switches), -1, 1))
-    moved = jnp.abs(switches - kinks.switches) > _MET * jnp.abs(kinks.switches)
-    met = jnp.where(accept, jnp.any(switches == 0), jnp.any(moved))
+    moved = jnp.abs(switches - smoothing.switches) > settings.kink_met * jnp.abs(smoothing.switches)
+    met = jnp.where(accepted, jnp.any(switches == 0), jnp.any(moved))
 
-    gain = jnp.abs(dot(local.imbalance, step.change.x)) / step.share + _SETTLED * step.barrier
-    settled = accept & (gain < _SETTLED * kinks.level * local.sizes.objective)
-    settled &= largest(jnp.abs(slopes - duals)) < _STEADY
-    settled &= relaxed | (local.relative(local.residual) < kinks.level)
+    gain = jnp.abs(dot(at.lagrangian_gradient, search.step.x)) / search.length
+    gain += settings.smoothing_gain * state.report.parameter
+    settled = accepted & (gain < settings.smoothing_gain * smoothing.level * at.sizes.objective)
+    settled &= largest(jnp.abs(slopes - duals)) < settings.slope_tolerance
+    settled &= at.relative(at.residual) < smoothing.level
 
     # A refused trial shows which kinks it crossed, and a zero estimate makes them stiffest.
-    wary = jnp.where(switches * kinks.switches < 0, 0, kinks.duals)
-    switches, duals = select(accept, (switches, duals), (kinks.switches, wary))
-    return kinks._replace(switches=switches, duals=duals), met, settled
+    crossed = jnp.where(switches * smoothing.switches < 0, 0, smoothing.duals)
+    switches, duals = select(accepted, (switches, duals), (smoothing.switches, crossed))
+    return smoothing._replace(switches=switches, duals=duals), met, settled
 
 
 def _relevel(
-    model: Model, kinks: Kinks, x: Vector, units: Units, begin: Array, settled: Array, tol: Scalar
-) -> tuple[Kinks, Vector]:
+    model: Model,
+    settings: Settings,
+    smoothing: Smoothing,
+    x: Vector,
+    units: Units,
+    begin: Array,
+    settled: Array,
+) -> tuple[Smoothing, Vector]:
     """The first level, or the next, and the point to go on from."""
     finer = jnp.maximum(
-        kinks.level * jnp.minimum(_FALL, kinks.level**_POWER), finest_level(model, tol)
+        smoothing.level
+        * jnp.minimum(settings.smoothing_decrease, smoothing.level**settings.smoothing_power),
+        finest_level(model, settings),
     )
-    level = jnp.where(begin, _FIRST, finer)
+    level = jnp.where(begin, settings.first_smoothing, finer)
     sizes = when(
-        begin | (kinks.level > _MEASURED),
+        begin | (smoothing.level > settings.measured_smoothing),
         lambda: model.switch_sizes(x, units.lengths(x)),
-        kinks.widths / kinks.level,
+        smoothing.widths / smoothing.level,
     )
     # The solution moves in step with the widths, so the last move predicts the next.
     onward = settled & ~begin
-    share = positive_or((kinks.level - level) / (kinks.last_level - kinks.level), 0)
+    share = positive_or((smoothing.level - level) / (smoothing.last_level - smoothing.level), 0)
     room = 0.95 * model.gaps(x)
-    move = jnp.clip(jnp.where(onward, share, 0) * (x - kinks.last_x), -room[0], room[1])
-    duals, last_level = jnp.where(begin, 0, kinks.duals), jnp.where(onward, kinks.level, 0)
-    return Kinks(level, level * sizes, kinks.switches, duals, last_level, x), x + move
+    move = jnp.clip(jnp.where(onward, share, 0) * (x - smoothing.last_x), -room[0], room[1])
+    duals, last_level = jnp.where(begin, 0, smoothing.duals), jnp.where(onward, smoothing.level, 0)
+    return Smoothing(level, level * sizes, smoothing.switches, duals, last_level, x), x + move

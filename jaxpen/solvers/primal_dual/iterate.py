@@ -1,4 +1,8 @@
-"""The primal-dual variables, and what is known at a trial point."""
+"""The primal-dual variables, and what is known at a trial point.
+
+The constraints are `c(x) - s = 0`, where an inequality has a slack `s > 0`. Each slack and its
+multiplier `y`, and each bound's slack and its multiplier `z`, are a complementary pair.
+"""
 
 from typing import NamedTuple
 
@@ -9,7 +13,9 @@ from ...hessians.secant import Secant
 from ...linalg.matrices import AbstractStoredMatrix
 from ...linalg.vectors import Rows, Scalar, Vector, largest
 from ...modelling.model import Duals, Model, Point, Sides
-from ...results.optimality import KKT, Sizes, Units, imbalance
+from ...results.optimality import KKT, Sizes, imbalance
+
+Flag = Bool[Array, ""]
 
 
 class Iterate(NamedTuple):
@@ -21,81 +27,62 @@ class Iterate(NamedTuple):
     z: Sides
 
 
-class Phase(NamedTuple):
-    """Constants of a run of iterations that either optimises or restores feasibility.
+class Pairs(NamedTuple):
+    """A number for each complementary pair, and zero where there is none."""
 
-    Restoration takes the same Newton steps on `sum(weight * residual**2) / 2`, so it is a
-    change of a few numbers and costs the lanes that do not need it nothing.
-    """
+    constraints: Rows
+    bounds: Sides
 
-    restoring: Bool[Array, ""]
-    relaxed: Bool[Array, ""]
-    """Whether the rows are a penalty that stiffens as the barrier falls. That gives the barrier
-    an interior where the constraints leave none, as `y * z == 0` with `y, z >= 0` does."""
-    has_relaxed: Bool[Array, ""]
-    """That is tried only once."""
-    units: Units
-    first_objective: Scalar
-    first_sizes: Rows
-    row_scale: Rows
-    """The reciprocal of each row's size, which puts violations on one scale."""
-    ceiling: Scalar
-    """The largest scaled violation that a step may reach; in restoration, the first."""
+    def sum(self) -> Scalar:
+        return jnp.sum(self.constraints) + jnp.sum(self.bounds)
 
-    @property
-    def row_weights(self) -> Rows:
-        return self.units.objective * self.row_scale**2
-
-    @property
-    def soft(self) -> Bool[Array, ""]:
-        return self.restoring | self.relaxed
-
-    def give(self, local: "Local", barrier: Scalar) -> Rows:
-        """How far each row yields to a unit multiplier."""
-        sizes = jnp.maximum(local.row_sizes, self.first_sizes)
-        relaxed = jnp.where(self.relaxed, barrier * (1 / local.sizes.objective) ** 2, 0) * sizes**2
-        return jnp.where(self.restoring, 1 / self.row_weights, relaxed)
-
-    def outweighs(self, barrier: Scalar, local: "Local") -> Bool[Array, ""]:
-        """In restoration, whether the violation is too large to be the barrier's doing."""
-        return barrier < 1e-4 * self.units.objective * local.violation**2
-
-    def violation(self, model: Model, rows: Rows) -> Scalar:
-        return largest(model.violation(rows) * self.row_scale)
+    def largest(self) -> Scalar:
+        return jnp.maximum(largest(self.constraints), largest(self.bounds))
 
 
-class Local(NamedTuple):
+class Evaluation(NamedTuple):
     """Everything evaluated at one iterate."""
 
     iterate: Iterate
     point: Point
-    """While restoring, its gradient is zero."""
+    """In restoration, its gradient is zero."""
     hessian: AbstractStoredMatrix
-    finite: Bool[Array, ""]
-    has_slack: Bool[Array, " m"]
-    residual: Rows
-    """The rows less their slacks."""
-    gaps: Sides
-    lengths: Vector
-    row_sizes: Rows
-    violation: Scalar
-    """The largest, on the phase's scale."""
-    sizes: Sizes
-    kkt: KKT
     secant: Secant | None
     """What `hessian` leaves out."""
+    finite: Flag
+    paired: Pairs
+    """True where there is a pair."""
+    bound_slacks: Sides
+    residual: Rows
+    """`c(x) - s`."""
+    lengths: Vector
+    """The size of each variable."""
+    row_sizes: Rows
+    """How much each constraint changes over `lengths`."""
+    objective_size: Scalar
+    """How much the objective does."""
+    sizes: Sizes
+    kkt: KKT
 
     @property
-    def imbalance(self) -> Vector:
-        """The Lagrangian's gradient."""
+    def lagrangian_gradient(self) -> Vector:
         return imbalance(self.point, Duals(self.iterate.y, self.iterate.z))
 
+    @property
+    def products(self) -> Pairs:
+        _, slack, y, z = self.iterate
+        return Pairs(slack * y, self.bound_slacks * z)
+
+    def mean(self, values: Pairs) -> Scalar:
+        count = Pairs(*(mask.astype(self.lengths.dtype) for mask in self.paired)).sum()
+        return values.sum() * (1 / jnp.maximum(count, 1))
+
     def relative(self, rows: Rows) -> Scalar:
-        """The largest entry, as a share of its row's size."""
+        """The largest entry, as a share of its constraint's size."""
         return largest(jnp.abs(rows) * (1 / self.row_sizes))
 
 
-def barrier_gaps(model: Model, x: Vector) -> Sides:
+def bound_slacks(model: Model, x: Vector) -> Sides:
     """Distances to the bounds, kept positive where rounding has closed them; else 1."""
     least = model.eps / 2 * jnp.abs(x) + float(jnp.finfo(model.dtype).tiny) ** 0.5
     return jnp.where(model.bounded, jnp.maximum(model.gaps(x), least[None]), 1)

@@ -1,39 +1,39 @@
 """The state machine. Each step evaluates one trial point, and accepts it or backs off."""
 
+import math
+
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
 
 from ...hessians import AbstractHessian, Exact
 from ...hessians.secant import blank_secant
-from ...linalg import precision_of
 from ...linalg.vectors import Scalar
 from ...modelling.model import Model
 from ...modelling.sparsity import Curvature
-from ...native.loops import select
-from ...results.optimality import KKT, Units
-from ...results.status import RUNNING
-from ..base import AbstractSolver, Report, Start, inside_bounds
-from .acceptance import Merit, Record
-from .advance import advance
-from .barrier import next_barrier
-from .conclusions import conclude
+from ...native.loops import select, when
+from ...results.optimality import KKT
+from ..base import AbstractSolver, Iteration, Report, Start, inside_bounds
+from .barrier import Progress
 from .continuation import sharpen
-from .direction import Step, newton_step
-from .iterate import Iterate, Local, Phase
-from .kinks import Kinks, bluntness, softness
-from .recovery import recover
-from .start import PUSH
-from .state import Haven, Search, State
+from .filter import Filter
+from .iterate import Evaluation, Iterate
+from .iteration import accept_trial
+from .line_search import LineSearch, judge
+from .phases import choose_phase, conclude, refuse_trial
+from .restoration import Restoration
+from .scaling import Scaling
+from .settings import SINGLE_PRECISION, Settings
+from .smoothing import Smoothing, settings_for
+from .state import State
+from .termination import Evidence
 from .trial import evaluate
 
-# For so many iterations, a warm start's barrier may fall faster than its centring allows.
-_WARM_ITERATIONS = 5
-# If only stationarity is wanting for so many steps, the barrier's own pull may be the cause, so
-# it then falls to this share of where it would rest.
-_LINGER, _DEEPER = 5, 1e-6
+_DEFAULTS = Settings._field_defaults
 
 
 class PrimalDual(AbstractSolver):
-    """The default solver: Newton's method on the primal-dual barrier conditions.
+    """The default solver: a primal-dual interior-point method with a filter line search.
 
     It adapts to the user's units, leaves saddles, and falls back on minimising the
     violation when it cannot reach feasibility.
@@ -41,9 +41,24 @@ class PrimalDual(AbstractSolver):
     Args:
         hessian: a model from `jaxpen.hessians`. Only with `Exact` does success also
             mean that the second-order conditions hold.
+        initial_barrier: the first barrier parameter, as a share of the objective's size.
+            A smaller one keeps the first steps nearer a good start.
+        bound_push: how far the start is moved inside its bounds, as a share of each
+            variable's size. It is below 0.5.
+        adaptive_barrier: if false, the barrier parameter falls only once its problem is
+            solved. That takes more iterations, but they are steadier.
     """
 
     hessian: AbstractHessian = Exact()
+    initial_barrier: float = _DEFAULTS["initial_barrier"]
+    bound_push: float = _DEFAULTS["bound_push"]
+    adaptive_barrier: bool = _DEFAULTS["adaptive_barrier"]
+
+    def __check_init__(self) -> None:
+        for name, limit in (("initial_barrier", math.inf), ("bound_push", 0.5)):
+            value = getattr(self, name)
+            if isinstance(value, int | float | np.number) and not 0 < value < limit:
+                raise ValueError(f"`{name}` must lie between 0 and {limit}, but is {value}.")
 
     def sparsity(self) -> Curvature | None:
         return self.hessian.sparsity()
@@ -51,82 +66,104 @@ class PrimalDual(AbstractSolver):
     def rounds_kinks(self) -> bool:
         return True
 
+    def settings(self, dtype: np.dtype, tol: Scalar) -> Settings:
+        settings = Settings(
+            tol,
+            initial_barrier=jnp.asarray(self.initial_barrier, dtype),
+            adaptive_barrier=self.adaptive_barrier,
+        )
+        return settings if dtype == np.float64 else settings._replace(**SINGLE_PRECISION)
+
     def init(self, model: Model, start: Start) -> State:
-        push = PUSH if start.warm is None else jnp.where(start.warm, model.eps, PUSH)
-        x = inside_bounds(model, start.x, push)
-        kinks, report = Kinks.sharp(model, x), Report.blank(model, x)
-        still = Iterate(jnp.zeros_like(x), report.duals.rows, *report.duals)
+        push = jnp.asarray(self.bound_push, model.dtype)
+        x = inside_bounds(
+            model, start.x, push if start.warm is None else jnp.where(start.warm, model.eps, push)
+        )
+        smoothing, report = Smoothing.none(model, x), Report.blank(model, x)
+        search = LineSearch.none(Iterate(x, report.duals.rows, *report.duals))
         if start.duals is not None:
             report = report._replace(duals=select(start.warm, start.duals, report.duals))
-        rows, zero, no = still.slack, jnp.zeros((), model.dtype), jnp.array(False)
-        merit, secant = Merit(rows, rows, rows, *jnp.zeros((2, 2), model.dtype)), None
+        zero, no, secant = jnp.zeros((), model.dtype), jnp.array(False), None
         if not self.hessian.has_constraint_curvature:
-            stepped = model if kinks is None else model.rounded(kinks.rounding(zero))
+            stepped = model if smoothing is None else model.rounded(smoothing.rounding(zero))
             secant = blank_secant(stepped, self.hessian.curvature)
         return State(
-            report=report._replace(widths=kinks and kinks.widths),
-            phase=Phase(no, no, no, Units(still.x, zero), zero, rows, rows, zero),
-            search=Search(rows, still, merit, zero, zero, secant),
+            report=report._replace(widths=smoothing and smoothing.widths),
+            slack=search.aim,
+            scaling=Scaling.blank(model),
+            search=search,
             fraction=zero,
+            step_length=zero,
+            filter=Filter.empty(_DEFAULTS["filter_size"], model.dtype),
+            most_violation=zero,
+            progress=Progress.none(model),
+            adaptive=no,
+            shift=zero,
             damping=zero,
-            softness=zero + precision_of(model.dtype).delta,
-            trouble=report.iterations,
-            fresh=~no,
+            restoration=Restoration.unused(x),
+            new_phase=~no,
             forced=no,
             warm=start.warm,
-            haven=Haven(x, no),
-            record=Record.none(model.dtype),
-            kinks=kinks,
+            secant=secant,
+            smoothing=smoothing,
         )
 
     def step(self, model: Model, state: State, tol: Scalar) -> State:
-        if state.kinks is not None:
-            model = model.rounded(state.kinks.rounding(state.fraction))
-        phase, local = evaluate(model, self.hessian, state, tol)
-        local = local._replace(kkt=self._test(model, local, phase))
-        barrier = self._barrier(model, state, local, phase, tol)
-        step = self._direction(model, state, local, phase, barrier, tol)
-        outcome = conclude(
-            model, state, phase, local, step, self.hessian.has_constraint_curvature, tol
+        settings, before = self.settings(model.dtype, tol), state
+        if state.smoothing is not None:
+            settings = settings_for(model, settings, state.smoothing)
+            model = model.rounded(state.smoothing.rounding(state.fraction))
+
+        scaling, at = evaluate(model, settings, self.hessian, state)
+        restoring, no = state.restoration.active, jnp.array(False)
+        at = at._replace(kkt=self._test(model, at, restoring))
+        verdict = judge(
+            model,
+            settings,
+            scaling,
+            state.search,
+            state.filter,
+            state.iterate,
+            state.report.rows,
+            at,
+            state.fraction,
+            state.report.parameter,
+            state.most_violation,
+            restoring,
         )
-        course = recover(model, state, phase, local, step, outcome, tol)
-        course = sharpen(model, state, phase, local, step, outcome, course, tol)
-        return advance(model, state, phase, local, step, outcome, course)
+        passes = (at.kkt.error <= tol) & ~restoring
+        accepted = at.finite & (verdict.acceptable | passes | state.new_phase | state.forced)
+
+        state, exact = state._replace(scaling=scaling), self.hessian.has_constraint_curvature
+        state, evidence = when(
+            accepted | state.new_phase,
+            lambda: accept_trial(model, settings, state, at, verdict, exact),
+            (state, Evidence(no, no, no)),
+        )
+        state, exhausted = when(~accepted, lambda: refuse_trial(settings, state), (state, no))
+
+        transition = choose_phase(model, settings, state, at, accepted, exhausted, evidence)
+        remodelled = no
+        if state.smoothing is not None:
+            state, transition, remodelled = sharpen(
+                model, settings, before, state, at, accepted, evidence, transition
+            )
+        return conclude(model, settings, state, at, evidence, transition, remodelled)
+
+    def iteration(self, state: State) -> Iteration:
+        return Iteration(state.step_length, state.shift, state.restoration.active, state.adaptive)
 
     def concluded(self, model: Model, state: State) -> Report:
         report = state.report
-        if state.kinks is None:
+        if report.widths is None:
             return report
-        return report._replace(objective=model.objective(report.x), rows=model.rows(report.x))
-
-    def _barrier(
-        self, model: Model, state: State, local: Local, phase: Phase, tol: Scalar
-    ) -> Scalar:
-        early = state.report.iterations < _WARM_ITERATIONS
-        warm = None if state.warm is None else state.warm & early
-        level = bluntness(model, state.kinks, tol)
-        aim = jnp.where(state.record.lingering > _LINGER, _DEEPER, 1) * tol
-        return next_barrier(model, local, phase, warm, level, aim)
-
-    def _test(self, model: Model, local: Local, phase: Phase) -> KKT:
-        """The residuals that must vanish. `CentralPath` has others."""
-        return local.kkt
-
-    def _direction(
-        self, model: Model, state: State, local: Local, phase: Phase, barrier: Scalar, tol: Scalar
-    ) -> Step:
-        report, search = state.report, state.search
-        return newton_step(
-            model,
-            local,
-            phase,
-            barrier,
-            softness(model, state.kinks, state.softness),
-            state.damping,
-            search.shift,
-            may_escape=~state.fresh & self.hessian.has_constraint_curvature,
-            # A start on a symmetry can be stationary and flat, yet a maximum of higher order.
-            doubtful=(report.iterations < 2) & (state.warm is None),
-            wanted=local.finite & (report.status == RUNNING),
-            tol=tol,
+        objective, rows = when(
+            jnp.any(report.widths > 0),
+            lambda: (model.objective(report.x), model.rows(report.x)),
+            (report.objective, report.rows),
         )
+        return report._replace(objective=objective, rows=rows)
+
+    def _test(self, model: Model, at: Evaluation, restoring: Array) -> KKT:
+        """The residuals that must vanish. `CentralPath` has others."""
+        return at.kkt

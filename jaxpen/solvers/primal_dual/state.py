@@ -2,59 +2,49 @@
 
 from typing import NamedTuple
 
-from jaxtyping import Array, Bool, Int
-
 from ...hessians.secant import Secant
-from ...linalg.vectors import Rows, Scalar, Vector
+from ...linalg.vectors import Rows, Scalar
 from ..base import Report
-from .acceptance import Merit, Record
-from .iterate import Iterate, Phase
-from .kinks import Kinks
-
-Flag = Bool[Array, ""]
-
-
-class Search(NamedTuple):
-    """A line search from the last accepted point."""
-
-    slack: Rows
-    change: Iterate
-    merit: Merit
-    room: Scalar
-    shift: Scalar
-    secant: Secant | None
-    """Only for an approximate Hessian."""
-
-
-class Haven(NamedTuple):
-    """The last feasible point, to go back to rather than claim infeasibility; else the start."""
-
-    x: Vector
-    feasible: Flag
+from .barrier import Progress
+from .filter import Filter
+from .iterate import Flag, Iterate
+from .line_search import LineSearch
+from .restoration import Restoration
+from .scaling import Scaling
+from .smoothing import Smoothing
 
 
 class State(NamedTuple):
     report: Report
-    phase: Phase
-    search: Search
+    """The current iterate, and the barrier parameter."""
+    slack: Rows
+    scaling: Scaling
+    search: LineSearch
     fraction: Scalar
-    """The share of `search.change` to try next."""
+    """The share of the search's step to try next. At zero the iterate is evaluated again."""
+    step_length: Scalar
+    """The share of Newton's step that led to the iterate."""
+    filter: Filter
+    most_violation: Scalar
+    """The limit of the phase, on its scaling."""
+    progress: Progress
+    adaptive: Flag
+    """Whether the adaptive rule chose the barrier."""
+    shift: Scalar
+    """The primal regularisation of the search's step."""
     damping: Scalar
-    """The least shift of the Newton matrix."""
-    softness: Scalar
-    """The rows' regularisation."""
-    trouble: Int[Array, ""]
-    """A count of short or failed steps in a row."""
-    fresh: Flag
-    """Whether the next step begins a phase."""
+    """The least that the next may have."""
+    restoration: Restoration
+    new_phase: Flag
+    """Whether the next step takes new scales, slacks and multipliers."""
     forced: Flag
-    """Whether the next trial is accepted whatever its merit."""
+    """Whether the next trial is accepted without a test."""
     warm: Flag | None
-    haven: Haven
-    record: Record
-    kinks: Kinks | None
+    secant: Secant | None
+    """Only for an approximate Hessian."""
+    smoothing: Smoothing | None
+    """Only for a model with kinks."""
 
     @property
-    def anchor(self) -> Iterate:
-        """The last accepted point."""
-        return Iterate(self.report.x, self.search.slack, *self.report.duals)
+    def iterate(self) -> Iterate:
+        return Iterate(self.report.x, self.slack, *self.report.duals)

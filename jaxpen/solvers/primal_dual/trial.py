@@ -6,10 +6,12 @@ import jax.numpy as jnp
 from ...hessians import AbstractHessian
 from ...linalg.vectors import Scalar
 from ...modelling.model import Duals, Model
-from ...native.loops import when
+from ...native.loops import select, when
 from ...results import optimality
-from .iterate import Iterate, Local, Phase, barrier_gaps
-from .start import begin_phase
+from .initialisation import cold_iterate, warm_iterate
+from .iterate import Evaluation, Iterate, Pairs, bound_slacks
+from .scaling import Scaling, objective_change, rescaled
+from .settings import Settings
 from .state import State
 
 
@@ -17,53 +19,62 @@ def next_trial(model: Model, state: State) -> tuple[Iterate, Scalar]:
     """Where the next step evaluates the functions, and the objective's weight there."""
     x, slack, y, z = jax.tree.map(
         lambda a, change: jnp.where(state.fraction > 0, a + state.fraction * change, a),
-        state.anchor,
-        state.search.change,
+        state.iterate,
+        state.search.step,
     )
     # A later phase finds its own multipliers; the first may have a warm start's.
-    y = jnp.where(state.fresh & (state.report.stages > 0), 0, y)
+    y = jnp.where(state.new_phase & (state.report.stages > 0), 0, y)
     trial = Iterate(model.clip(x), slack, y, jnp.where(model.bounded, z, 0))
-    return trial, (~state.phase.restoring).astype(model.dtype)
+    return trial, (~state.restoration.active).astype(model.dtype)
 
 
 def evaluate(
-    model: Model, hessian_model: AbstractHessian, state: State, tol: Scalar
-) -> tuple[Phase, Local]:
-    """Everything at the line search's next point, where a fresh phase also takes its scales."""
+    model: Model, settings: Settings, hessian_model: AbstractHessian, state: State
+) -> tuple[Scaling, Evaluation]:
+    """Everything at the next trial point, where a new phase also takes its scaling."""
     trial, weight = next_trial(model, state)
     point, hessian = hessian_model(model, trial.x, trial.y, weight)
-    warm = False if state.warm is None else state.warm
-    phase, (x, slack, y, z) = when(
-        state.fresh,
-        lambda: begin_phase(model, state.phase, point, hessian, trial, state.report.stages, warm),
-        (state.phase, trial),
-    )
 
-    present = model.present(point.rows)
+    def begin() -> tuple[Scaling, Iterate]:
+        first, restoring, warm = state.report.stages == 0, state.restoration.active, state.warm
+        scaling = rescaled(model, settings, state.scaling, point, hessian, first, warm, restoring)
+        iterate = cold_iterate(model, settings, scaling, point, restoring)
+        if warm is not None:
+            given = warm_iterate(model, scaling, point, Duals(trial.y, trial.z))
+            iterate = select(warm & first, given, iterate)
+        return scaling, iterate
+
+    scaling, (x, slack, y, z) = when(state.new_phase, begin, (state.scaling, trial))
+
+    present, units, tol = model.present(point.rows), scaling.units, settings.tol
     has_slack = model.is_ineq & present
-    # Raising a slack to its row lowers both the barrier and the residual.
-    slack = jnp.where(has_slack, jnp.maximum(slack, point.rows), 0)
-    y = jnp.where(present, y, 0)
-    lengths = phase.units.lengths(x)
-    curvature = hessian.magnitudes().times(optimality.curvature_reach(model, phase.units, x, tol))
+    # The slack reset: a constraint that holds with room to spare has no residual.
+    slack = jnp.where(point.rows > settings.slack_reset * slack, point.rows, slack)
+    slack, y = jnp.where(has_slack, slack, 0), jnp.where(present, y, 0)
+    lengths = scaling.lengths(x)
+    curvature = hessian.magnitudes().times(optimality.curvature_reach(model, units, x, tol))
     finite = optimality.is_finite(model, point, lengths) & jnp.isfinite(jnp.sum(curvature))
     point = point._replace(gradient=weight * point.gradient)
-    sizes = optimality.sizes_at(model, phase.units, point, y, curvature, tol)
+    sizes = optimality.sizes_at(model, units, point, y, curvature, tol)
     row_sizes = optimality.row_sizes(point, lengths)
     # Aiming a rounding error inside makes the answer feasible as computed.
     residual = point.rows - slack - jnp.where(has_slack, model.eps * row_sizes, 0)
-    return phase, Local(
+    # The multipliers may be huge, so they count only up to the objective's first size.
+    objective_size = jnp.maximum(
+        objective_change(model, point, lengths), jnp.minimum(units.objective, sizes.objective)
+    )
+    return scaling, Evaluation(
         iterate=Iterate(x, slack, y, z),
         point=point,
         hessian=hessian,
+        secant=state.secant and state.secant.moved_to(point, y, lengths),
         finite=finite,
-        has_slack=has_slack,
+        paired=Pairs(has_slack, model.bounded),
+        bound_slacks=bound_slacks(model, x),
         residual=jnp.where(present, residual, 0),
-        gaps=barrier_gaps(model, x),
         lengths=lengths,
         row_sizes=row_sizes,
-        violation=phase.violation(model, point.rows),
+        objective_size=objective_size,
         sizes=sizes,
         kkt=optimality.measure(model, point, Duals(y, z), sizes),
-        secant=state.search.secant and state.search.secant.moved_to(point, y, lengths),
     )

@@ -262,7 +262,9 @@ class AbstractSequential(AbstractStages):
             solved = (kkt.error <= tol) & ~jnp.asarray(progress.saddle)
             solved &= ~state.first | state.warm
         violation = largest(model.violation(point.rows) / optimality.row_sizes(point, lengths))
-        diverged = optimality.has_diverged(model, units, first_objective, point)
+        diverged = optimality.has_diverged(
+            model, units, first_objective, state.report.objective, point
+        )
         infeasible = estimates.proves_infeasible(model, point, local.y, lengths, units)
         stop = self.stops(model, state.stage, state.opening, local.sample, state.scales)
         return verdict(

@@ -1,0 +1,30 @@
+"""The table that `verbose=True` prints."""
+
+import jax
+
+from ..solvers.base import Iteration, Report
+
+_HEADER = "iter stage       objective  feasibility stationarity complementarity  parameter  evals"
+_ROW = "{:4d} {:5d} {:15.8e} {:12.2e} {:12.2e} {:15.2e} {:10.2e} {:6d}"
+_MORE_HEADER, _MORE = "     step regularisation phase", " {:8.2e} {:14.2e} {}"
+
+
+def print_header(iteration: Iteration | None) -> None:
+    jax.debug.print(_HEADER if iteration is None else _HEADER + _MORE_HEADER)
+
+
+def print_row(report: Report, iteration: Iteration | None) -> None:
+    kkt = report.kkt
+    residuals = kkt.feasibility, kkt.stationarity, kkt.complementarity
+    counts = report.iterations, report.stages
+    values = *counts, report.objective, *residuals, report.parameter, report.evaluations
+    jax.debug.callback(_print, values, iteration)
+
+
+def _print(values: tuple, iteration: Iteration | None) -> None:
+    row = _ROW.format(*values)
+    if iteration is not None:
+        rule = "adaptive" if iteration.adaptive else "monotone"
+        phase = "restoration" if iteration.restoring else rule
+        row += _MORE.format(iteration.step_length, iteration.regularisation, phase)
+    print(row)

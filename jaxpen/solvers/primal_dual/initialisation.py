@@ -1,0 +1,45 @@
+"""The slacks and multipliers with which a phase begins (Waechter and Biegler 2006, section 3.6)."""
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ...linalg.vectors import largest
+from ...modelling.model import Duals, Model, Point
+from .iterate import Iterate, bound_slacks
+from .restoration import penalty_weights
+from .scaling import Scaling
+from .settings import Settings
+
+
+def cold_iterate(
+    model: Model, settings: Settings, scaling: Scaling, point: Point, restoring: Array
+) -> Iterate:
+    """Each multiplier of a pair has one scaled value, and those of equalities are zero.
+
+    Restoration may begin very near a boundary and nearly feasible. It starts on the central path
+    of its own problem, at a barrier that is small beside the violation.
+    """
+    present = model.present(point.rows)
+    has_slack = model.is_ineq & present
+    violation = largest(model.violation(point.rows) * scaling.per_row)
+    near = jnp.where(restoring, jnp.minimum(violation, 1), 1)
+    barrier = settings.initial_barrier * scaling.objective * near**2
+
+    slack = jnp.maximum(point.rows, settings.slack_push * near * scaling.rows)
+    slack = jnp.where(has_slack, slack, 0)
+    y = jnp.where(has_slack, barrier * jnp.where(restoring, 1 / slack, scaling.per_row), 0)
+    y -= jnp.where(restoring & present, penalty_weights(scaling) * (point.rows - slack), 0)
+    z = barrier * jnp.where(restoring, 1 / bound_slacks(model, point.x), scaling.per_length[None])
+    return Iterate(point.x, slack, y, jnp.where(model.bounded, z, 0))
+
+
+def warm_iterate(model: Model, scaling: Scaling, point: Point, given: Duals) -> Iterate:
+    """The given multipliers, made just large enough to be interior."""
+    has_slack = model.is_ineq & model.present(point.rows)
+    barrier = model.eps**1.5 * scaling.objective
+    slack = jnp.where(has_slack, jnp.maximum(point.rows, 100 * model.eps * scaling.rows), 0)
+    y = jnp.where(has_slack, jnp.maximum(given.rows, barrier / slack), 0)
+    z = jnp.where(
+        model.bounded, jnp.maximum(given.bounds, barrier / bound_slacks(model, point.x)), 0
+    )
+    return Iterate(point.x, slack, jnp.where(model.is_ineq, y, given.rows), z)

@@ -1,0 +1,126 @@
+"""One iteration: from an accepted trial point to the next line search."""
+
+import jax.numpy as jnp
+
+from ...linalg import precision_of
+from ...linalg.vectors import Scalar
+from ...modelling.model import Duals, Model
+from ...native.loops import select, when
+from ...results.optimality import complete
+from ..base import Report
+from . import barrier
+from .direction import Request, find_direction
+from .filter import Filter
+from .iterate import Evaluation, Flag
+from .line_search import Verdict, begin_search, margins
+from .regularisation import eased, regularise
+from .restoration import penalty
+from .settings import Settings
+from .smoothing import least_barrier_for
+from .state import State
+from .termination import Evidence, examine
+
+
+def accept_trial(
+    model: Model, settings: Settings, state: State, at: Evaluation, verdict: Verdict, exact: bool
+) -> tuple[State, Evidence]:
+    """Make `at` the iterate, and find the direction from it."""
+    report, scaling, new_phase = state.report, state.scaling, state.new_phase
+    restoring, violation = state.restoration.active, scaling.violation(model, at.point.rows)
+    progress = state.progress.after(
+        settings,
+        scaling,
+        jnp.where(restoring, penalty(scaling, at), at.point.objective),
+        violation,
+        jnp.where(restoring, at.kkt.stationarity, at.kkt.error),
+    )
+    adaptive = (progress.idle < settings.progress_memory) & settings.adaptive_barrier
+    damping = jnp.where(state.fraction == 1, eased(settings, state.damping), state.damping)
+
+    request = Request(
+        adaptive=adaptive,
+        barrier=_barrier(model, settings, state, at, adaptive),
+        corrector=~restoring,
+        damping=damping,
+        last_shift=state.shift,
+        may_escape=~new_phase & exact & (restoring | (at.kkt.feasibility < jnp.sqrt(settings.tol))),
+        # A start on a symmetry can be stationary and flat, yet a maximum of higher order.
+        doubtful=(report.iterations < 2) & (state.warm is None),
+    )
+    held = jnp.where(adaptive, at.mean(at.products), request.barrier)
+    regularisation = regularise(model, settings, scaling, at, held, restoring)
+    direction = find_direction(model, settings, scaling, at, regularisation, request)
+    evidence = examine(model, settings, scaling, state, at, direction, exact)
+
+    # The filter's entries hold for one barrier. While it has none, the scaling is free to change.
+    kept = ~adaptive & (direction.barrier == report.parameter) & ~new_phase & ~state.forced
+    empty = Filter.empty(settings.filter_size, model.dtype), 1 / at.row_sizes
+    filter, weights = when(
+        kept, lambda: (_extended(settings, state, verdict), state.search.weights), empty
+    )
+    change = direction.length * direction.residual_change
+    return state._replace(
+        report=_reported(model, state, at)._replace(
+            iterations=report.iterations + (~new_phase).astype(jnp.int32),
+            parameter=direction.barrier,
+        ),
+        slack=at.iterate.slack,
+        search=begin_search(model, settings, scaling, at, direction, weights, restoring),
+        fraction=jnp.ones_like(state.fraction),
+        step_length=state.fraction * state.search.length,
+        filter=filter,
+        most_violation=_most_violation(settings, state, violation),
+        progress=progress,
+        adaptive=adaptive,
+        shift=direction.shift,
+        damping=damping,
+        restoration=state.restoration.after(
+            model, settings, scaling, at, change, direction.negative_curvature, new_phase
+        ),
+        forced=direction.escaping,
+        secant=at.secant,
+    ), evidence
+
+
+def _reported(model: Model, state: State, at: Evaluation) -> Report:
+    _, _, y, z = at.iterate
+    return state.report._replace(
+        x=at.point.x,
+        objective=at.point.objective,
+        rows=at.point.rows,
+        duals=complete(model, at.point, Duals(y, z)),
+        kkt=at.kkt,
+        widths=state.smoothing and state.smoothing.widths,
+    )
+
+
+def _barrier(
+    model: Model, settings: Settings, state: State, at: Evaluation, adaptive: Flag
+) -> Scalar:
+    """The monotone rule's barrier, or the least that the adaptive rule may choose."""
+    restoring, last = state.restoration.active, state.report.parameter
+    convex = state.shift <= precision_of(model.dtype).least_shift
+    least = barrier.least_barrier(model, settings, at, convex, restoring)
+    least = jnp.maximum(least, least_barrier_for(model, settings, state.smoothing, at))
+
+    def monotone() -> Scalar:
+        error = at.objective_size * at.relative(at.residual - state.search.aim)
+        begun = ~state.adaptive & ~state.new_phase
+        lowered = barrier.monotone(model, settings, state.scaling, at, last, begun, error)
+        return jnp.maximum(lowered, jnp.where(begun, jnp.minimum(least, last), 0))
+
+    return when(~adaptive, monotone, least)
+
+
+def _extended(settings: Settings, state: State, verdict: Verdict) -> Filter:
+    entry = margins(settings, state.scaling, state.search, state.fraction)
+    longer = state.filter.with_entry(*entry, verdict.violation)
+    return select(verdict.armijo, state.filter, longer).moved(verdict.rise)
+
+
+def _most_violation(settings: Settings, state: State, violation: Scalar) -> Scalar:
+    """A later phase may not return to where the last one failed."""
+    stages = state.report.stages.astype(violation.dtype)
+    first = settings.large_violation * jnp.maximum(violation, 1)
+    later = jnp.maximum(violation / settings.restored_share, 1 / stages**2)
+    return jnp.where(state.new_phase, jnp.where(stages == 0, first, later), state.most_violation)

@@ -1,0 +1,125 @@
+"""What follows a trial: a shorter step, a safer direction, another phase, or a status."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from ...modelling.model import Model
+from ...native.loops import select
+from ...results.optimality import NEAR
+from ...results.status import Status
+from ..base import step_off, verdict
+from .barrier import Progress
+from .iterate import Evaluation, Flag
+from .line_search import backtrack
+from .regularisation import raised
+from .restoration import is_violated
+from .settings import Settings
+from .state import State
+from .termination import Evidence
+
+
+class Transition(NamedTuple):
+    restart: Flag
+    """Whether a phase begins because this one failed."""
+    restoring: Flag
+    """Whether the solve goes on in restoration."""
+    restored: Flag
+
+
+def refuse_trial(settings: Settings, state: State) -> tuple[State, Flag]:
+    """Backtrack, or else find a safer direction. The flag says that none is left to try.
+
+    An adaptive direction need not descend, so first the monotone rule takes over.
+    """
+    search, lengths = state.search, state.scaling.lengths(state.report.x)
+    fraction, failed = backtrack(settings, search, lengths, state.fraction)
+    failed |= (
+        state.adaptive
+        & (search.slope >= 0)
+        & (state.fraction < 1)
+        & (search.violation < settings.small_violation)
+    )
+    idle = jnp.maximum(state.progress.idle, settings.progress_memory)
+    exhausted = failed & ~state.adaptive
+    return state._replace(
+        fraction=jnp.where(failed, 0, fraction),
+        progress=state.progress._replace(idle=jnp.where(failed, idle, state.progress.idle)),
+        damping=jnp.where(exhausted, raised(settings, state.damping), state.damping),
+        forced=failed,
+    ), exhausted
+
+
+def choose_phase(
+    model: Model,
+    settings: Settings,
+    state: State,
+    at: Evaluation,
+    accepted: Flag,
+    exhausted: Flag,
+    evidence: Evidence,
+) -> Transition:
+    restoration = state.restoration
+    stuck = (state.damping > settings.most_damping) | (
+        state.progress.idle > settings.idle_iterations
+    )
+    troubled = exhausted | stuck | (restoration.slow >= settings.slow_iterations)
+    violated = (state.report.kkt.feasibility > settings.tol) & is_violated(settings, at)
+    enter = ~restoration.active & troubled & violated
+    leave = accepted & ~state.new_phase & restoration.is_done(model, settings, state.scaling, at)
+    return Transition((enter | stuck) & ~leave, (restoration.active | enter) & ~leave, leave)
+
+
+def conclude(
+    model: Model,
+    settings: Settings,
+    state: State,
+    at: Evaluation,
+    evidence: Evidence,
+    transition: Transition,
+    remodelled: Flag,
+) -> State:
+    """The state for the next step, with a status if the solve has ended.
+
+    If the model's kinks were `remodelled`, what was found at this point no longer holds.
+    """
+    report, restoration = state.report, state.restoration
+    retry, nearby = step_off(model, restoration.last_feasible, at.point, at.finite, report)
+    # The objective may have led the iterates astray. So before either claim the solve goes back
+    # to the last feasible point, or else seeks one from the start. A convex model needs neither.
+    known, sought = restoration.has_feasible, (restoration.goal == 0) | ~restoration.nonconvex
+    infeasible = evidence.infeasible & ~known & sought
+    unbounded = evidence.diverged & known & (at.relative(at.residual) < NEAR)
+    slow = (
+        restoration.active & transition.restoring & (restoration.slow >= settings.slow_iterations)
+    )
+    back = ((evidence.infeasible | slow) & (known | ~sought)) | (evidence.diverged & ~unbounded)
+    back &= ~remodelled
+    seek = back & ~known
+    new_phase = transition.restart | transition.restored | retry | back
+    circling = (transition.restart | back) & (report.stages >= settings.most_phases)
+    status = verdict(
+        (~remodelled & state.new_phase & ~at.finite & ~retry, Status.nonfinite),
+        (~remodelled & evidence.solved, Status.success),
+        (~remodelled & infeasible, Status.infeasible),
+        (unbounded, Status.unbounded),
+        (circling, Status.stalled),
+    )
+    # Restoration's first Hessian lacked the multipliers, so the point is evaluated again.
+    again = (state.new_phase & restoration.active) | remodelled
+    return state._replace(
+        report=report._replace(
+            x=jnp.where(retry | back, nearby, report.x),  # Without a retry, the feasible point.
+            status=status,
+            stages=report.stages + (state.new_phase & ~retry).astype(jnp.int32),
+            evaluations=report.evaluations + 1,
+        ),
+        fraction=jnp.where(new_phase | again, 0, state.fraction),
+        progress=select(new_phase | remodelled, Progress.none(model), state.progress),
+        damping=jnp.where(new_phase, 0, state.damping),
+        restoration=restoration._replace(
+            active=(transition.restoring & ~back) | seek, goal=jnp.where(seek, 0, restoration.goal)
+        ),
+        new_phase=new_phase,
+        forced=state.forced | again,
+    )

@@ -1,0 +1,86 @@
+"""What is added to the KKT matrix so that it can be factorised without pivoting."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ...linalg.matrices import AbstractStoredMatrix
+from ...linalg.vectors import Rows, Scalar, Vector
+from ...modelling.model import Model
+from .iterate import Evaluation, inverse
+from .restoration import penalty_weights, proximal_weights
+from .scaling import Scaling
+from .settings import Settings
+
+
+class Regularisation(NamedTuple):
+    """The constraints become `c - s + relaxation y + dual dy = 0`."""
+
+    relaxation: Rows
+    """The reciprocal of a quadratic penalty. It moves the solution, so it ends at zero."""
+    dual: Rows
+    """A proximal term on the multipliers, which moves no solution."""
+    proximal: Vector
+    """One on the variables, in restoration."""
+    metric: Vector
+    """What a unit of primal regularisation adds to the diagonal."""
+
+
+def regularise(
+    model: Model,
+    settings: Settings,
+    scaling: Scaling,
+    at: Evaluation,
+    barrier: Scalar,
+    restoring: Array,
+) -> Regularisation:
+    size, per_length = at.objective_size, 1 / at.lengths
+    barrier = jnp.maximum(barrier - settings.target_barrier, 0)
+    # Where the constraints leave no interior, the penalty bounds the multipliers by
+    # `size / sqrt(relaxation)`.
+    relaxation = settings.relaxation * jnp.minimum(barrier, size) * (1 / size) ** 2
+    # The size of `x * y` vanishes with its variables, so such a constraint keeps its first size.
+    terms = at.point.jacobian.magnitudes().times(jnp.abs(at.point.x))
+    relaxation *= jnp.maximum(at.row_sizes, jnp.minimum(scaling.rows, at.row_sizes**2 / terms)) ** 2
+    # One dominant variable must not set the regularisation of all the others.
+    metric = jnp.minimum(at.sizes.objective * per_length, settings.own_terms * at.sizes.force)
+    return Regularisation(
+        jnp.where(restoring, 1 / penalty_weights(scaling), relaxation),
+        jnp.where(restoring, 0, _dual(model, settings, at)),
+        jnp.where(restoring, proximal_weights(settings, scaling, barrier), 0),
+        metric * per_length,
+    )
+
+
+def _dual(model: Model, settings: Settings, at: Evaluation) -> Rows:
+    """An inequality has `s / y` in this place, and needs only a floor against rounding.
+
+    An equality is equilibrated: it may add to no diagonal entry of the condensed matrix more
+    than `1 / dual_regularisation` times what the entry holds already.
+    """
+    jacobian, size = at.point.jacobian, at.objective_size
+    assert isinstance(jacobian, AbstractStoredMatrix)
+    of_bounds = jnp.sum(at.iterate.z * inverse(at.bound_slacks, model.bounded), 0)
+    diagonal = jnp.maximum(at.sizes.force * (1 / at.lengths), of_bounds)
+    equilibrated = jacobian.map(jnp.square).times(inverse(diagonal, ~model.fixed))
+    squares = at.row_sizes**2
+    equilibrated = jnp.where(equilibrated > 0, equilibrated, squares * (1 / size))
+    # Far from feasibility, nearly dependent rows must not drive the multipliers up.
+    stabilised = settings.stabilisation * jnp.minimum(at.relative(at.residual), 1)
+    stabilised /= size + at.products.sum()
+    of_equality = settings.dual_regularisation * equilibrated + stabilised * squares
+    least = settings.least_dual_regularisation * model.eps * (1 / size)
+    return least * squares + jnp.where(model.is_ineq, 0, of_equality)
+
+
+def eased(settings: Settings, damping: Scalar) -> Scalar:
+    """The least primal regularisation, after a full step."""
+    return jnp.where(
+        damping > settings.first_damping**2, damping * settings.damping_growth**-0.5, 0
+    )
+
+
+def raised(settings: Settings, damping: Scalar) -> Scalar:
+    """The same, after a failed search."""
+    return jnp.maximum(settings.damping_growth * damping, settings.first_damping)

@@ -1,0 +1,147 @@
+"""Every number of the method, with its source or the test that needs it.
+
+[WB] is Waechter and Biegler (2006), and [NWW] is Nocedal, Waechter and Waltz (2009). The tests
+are in `tests/solvers`. Sizes are relative to those of `scaling.py`, so they hold in any units.
+"""
+
+from typing import NamedTuple
+
+from ...linalg.vectors import Scalar
+
+
+class Settings(NamedTuple):
+    tol: Scalar
+
+    # Initialisation
+    bound_push: float = 0.1
+    """The start moves this share of a variable's size inside its bounds. [WB] has 0.01, with
+    which a start on a bound takes longer: `test_cold_solves_take_few_iterations`."""
+    slack_push: float = 0.01
+    """The least first slack. [WB] kappa_1."""
+    initial_barrier: float = 0.1
+    """[WB] mu_0."""
+    column_ratio: float = 100
+    """Moving a variable by its size changes no constraint by more than so many times its terms.
+    `test_a_tiny_variable_beside_large_ones`."""
+
+    # Barrier parameter
+    adaptive_barrier: bool = True
+    target_barrier: Scalar | float = 0.0
+    """The solve ends on the central path at this value. IPOPT's `mu_target`."""
+    centring_power: int = 3
+    """Mehrotra (1992); [NWW] (3.5)."""
+    second_order_share: float = 0.1
+    """The barrier is at least this share of the affine step's mean `|ds dy|`.
+    `test_a_far_solution`."""
+    progress_memory: int = 4
+    """The monotone rule takes over after so many iterations with no progress. [NWW] l_max."""
+    progress_margin: float = 1e-5
+    """[NWW] section 5.1."""
+    monotone_start: float = 0.8
+    """Its first barrier, as a share of the mean complementarity. [NWW] section 5."""
+    monotone_tolerance: float = 10
+    """[WB] kappa_epsilon."""
+    monotone_decrease: float = 0.2
+    """[WB] kappa_mu; their theta_mu is 1.5."""
+    barrier_floor: float = 0.1
+    """The barrier aims no lower than this share of the tolerance. [WB] (7)."""
+    linear_damping: float = 1e-5
+    """Keeps the barrier from driving off a variable with one bound. [WB] kappa_d."""
+
+    # Regularisation
+    dual_regularisation: float = 1e-8
+    """For an equilibrated equality. [WB] delta_c; it is the root of the precision."""
+    least_dual_regularisation: float = 500
+    """In roundings. `test_degenerate_linear_programmes`."""
+    stabilisation: float = 1e-4
+    """Times the violation, as in Wright's stabilised SQP (1998). `test_a_redundant_norm`."""
+    relaxation: float = 1e-6
+    """Times the barrier, the reciprocal of the quadratic penalty that gives the barrier an
+    interior (Fiacco and McCormick 1968). `test_complementarity`."""
+    shift_decay: float = 1 / 3
+    """[WB] kappa_w^-."""
+    shift_growth: float = 8
+    """[WB] kappa_w^+."""
+    own_terms: float = 1e3
+    """A variable's share of the primal regularisation is at most so many times its own terms in
+    the Lagrangian's gradient. `test_trace_species`."""
+    first_damping: float = 1e-3
+    """The least primal regularisation after a failed search. Marquardt (1963), as in Madsen,
+    Nielsen and Tingleff (2004). `test_a_failed_search_is_damped`."""
+    damping_growth: float = 100
+    """[WB] bar kappa_w^+. A full step divides the damping by its root."""
+    most_damping: float = 1e4
+    """Beyond this the phase begins again. `test_a_jump_stalls_at_the_best_point`."""
+
+    # Line search
+    least_tau: float = 0.99
+    """The share of its distance to a boundary that a step may cover. [WB] tau_min."""
+    most_tau: float = 1 - 1e-6
+    """So that a slack keeps some digits. `test_a_pole_at_a_bound_is_no_minimum`."""
+    slack_reset: float = 0.1
+    """A slack takes its constraint's value if that is above this share of it (Byrd, Nocedal and
+    Waltz 2003). `test_inactive_constraints_do_not_shorten_steps`."""
+    filter_size: int = 4
+    violation_margin: float = 1e-5
+    """[WB] gamma_theta."""
+    objective_margin: float = 1e-8
+    """[WB] gamma_phi and eta_phi."""
+    small_violation: float = 1e-4
+    """[WB] theta_min."""
+    large_violation: float = 1e4
+    """[WB] theta_max."""
+    flat_share: float = 0.2
+    """A trial may not double a violation of which a move by the variables' sizes mends less than
+    this share. `test_the_flat_end_of_a_table_is_not_infeasibility`."""
+    switching_powers: tuple[float, float] = (2.3, 1.1)
+    """[WB] s_phi and s_theta."""
+    lagrangian_decrease: float = 0.1
+    """A full step may instead lower the Lagrangian by this share of the prediction (Ulbrich
+    2004). `test_full_steps_follow_a_curved_constraint`."""
+    maratos_residual: float = 0.1
+    """That is only for a step that misses each constraint by less than this share of its size.
+    `test_cold_solves_take_few_iterations`."""
+    least_step: float = 1e-3
+    """The search fails below this share of the step, as IPOPT's does after ten trials."""
+    roundings: float = 10
+    """Differences below so many roundings are noise. [WB] section 3.10."""
+
+    # Restoration
+    slow_share: float = 1e-3
+    """A step is slow if its linear model removes less than this share of the violation.
+    `test_infeasible_linear_programmes`."""
+    slow_iterations: int = 8
+    """So many slow steps that grow no longer begin restoration. `test_a_far_solution`."""
+    restored_share: float = 0.1
+    """Restoration ends at this share of its first violation. [WB] kappa_resto is 0.9, but their
+    multipliers and filter outlive it. `test_a_geometric_programme_from_ones`."""
+    most_proximal: float = 1e-2
+    """The proximal term's weight is the barrier, up to this. `test_a_far_conflict`."""
+    idle_iterations: int = 30
+    """After so many with no progress, the phase begins again. [WB] watchdog."""
+    most_phases: int = 20
+    """After so many the solve has stalled. `test_a_jump_stalls_at_the_best_point`."""
+
+    # Smoothing of kinks. `test_kinks.py` needs each of these.
+    kink_met: float = 0.5
+    """Smoothing begins when a refused trial moves a switch by this share of its value."""
+    first_smoothing: float = 0.1
+    """The first level: a kink's width, as a share of its switch's size."""
+    smoothing_decrease: float = 0.1
+    smoothing_power: float = 0.15
+    """The level is multiplied by the decrease, or by this power of itself if that is less."""
+    measured_smoothing: float = 1e-3
+    """Below this level the switches' sizes are kept, so that the solutions lie on a line."""
+    least_smoothing: float = 300
+    """In roundings. Below it, the slope across a kink would be noise."""
+    slope_tolerance: float = 0.2
+    """A level is solved when each kink's slope is this near its estimate, and"""
+    smoothing_gain: float = 1e-4
+    """what is left to gain is this share of what the smoothing itself changes."""
+    smoothing_barrier: float = 1e-2
+    """The barrier stays above this share of the level."""
+    smoothing_stiffness: float = 1e-3
+    """The dual regularisation stays below this share of it."""
+
+
+SINGLE_PRECISION = {"dual_regularisation": 1e-4, "most_tau": 1 - 1e-3}

@@ -1,0 +1,61 @@
+"""The evidence that each status needs."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from ...linalg.vectors import dot, largest
+from ...modelling.model import Model
+from ...results.optimality import has_diverged
+from .direction import Direction
+from .iterate import Evaluation, Flag
+from .scaling import Scaling
+from .settings import Settings
+from .state import State
+
+
+class Evidence(NamedTuple):
+    """About an accepted point."""
+
+    solved: Flag
+    infeasible: Flag
+    """Whether it is a local minimum of the violation, and that is not zero."""
+    diverged: Flag
+
+
+def examine(
+    model: Model,
+    settings: Settings,
+    scaling: Scaling,
+    state: State,
+    at: Evaluation,
+    direction: Direction,
+    exact: bool,
+) -> Evidence:
+    """Only an `exact` Hessian can show a saddle."""
+    kkt, tol, restoring = at.kkt, settings.tol, state.restoration.active
+    # A new phase has no multipliers yet, so its Hessian says nothing.
+    informed = ~state.new_phase
+    if state.warm is not None:
+        informed |= state.warm & (state.report.evaluations == 0)
+    minimum = informed & at.finite & ~direction.escaping & ~(direction.negative_curvature & exact)
+
+    # A tiny gradient can still be far from the minimum along a flat direction, which Newton's
+    # decrement shows. If that is only noise, the next point passes the test as well.
+    decrement = jnp.abs(dot(at.lagrangian_gradient, direction.step.x))
+    settled = (decrement <= tol * at.sizes.value) | (state.report.kkt.error <= tol)
+    solved = minimum & ~restoring & (kkt.error <= tol) & settled
+
+    # Restoration's step would remove next to nothing, and the barrier is not what stops it.
+    violation = largest(model.violation(at.point.rows) * scaling.per_row)
+    removed = largest(jnp.abs(direction.residual_change) * scaling.per_row)
+    stuck = removed <= settings.slow_share * jnp.minimum(violation, 1)
+    stuck &= direction.barrier < settings.slow_share * scaling.objective * violation**2
+    stationary = jnp.maximum(kkt.stationarity, kkt.complementarity) <= jnp.maximum(
+        tol, 100 * model.eps
+    )
+    infeasible = minimum & restoring & (kkt.feasibility > tol) & stuck & stationary
+
+    objectives = scaling.first_objective, state.report.objective
+    diverged = at.finite & ~restoring & has_diverged(model, scaling.units, *objectives, at.point)
+    return Evidence(solved, infeasible, diverged)
