@@ -50,7 +50,7 @@ def sharpen(
 def _observe(
     model: Model, settings: Settings, before: State, state: State, at: Evaluation, accepted: Flag
 ) -> tuple[Smoothing, Flag, Flag]:
-    """The smoothing after a trial, whether a kink is in the way, and whether the level is solved."""
+    """The smoothing after a trial, whether a kink is in the way, and if the level is solved."""
     smoothing, search = before.smoothing, state.search
     assert smoothing is not None
     switches, rounding = model.switches(at.point.x), smoothing.rounding(before.fraction)

@@ -25,8 +25,8 @@ def cold_iterate(
     near = jnp.where(restoring, jnp.minimum(violation, 1), 1)
     barrier = settings.initial_barrier * scaling.objective * near**2
 
-    slack = jnp.maximum(point.rows, settings.slack_push * near * scaling.rows)
-    slack = jnp.where(has_slack, slack, 0)
+    least, most = (share * near * scaling.rows for share in settings.slack_push)
+    slack = jnp.where(has_slack, jnp.maximum(point.rows, jnp.clip(-point.rows, least, most)), 0)
     y = jnp.where(has_slack, barrier * jnp.where(restoring, 1 / slack, scaling.per_row), 0)
     y -= jnp.where(restoring & present, penalty_weights(scaling) * (point.rows - slack), 0)
     z = barrier * jnp.where(restoring, 1 / bound_slacks(model, point.x), scaling.per_length[None])
