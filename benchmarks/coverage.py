@@ -1,6 +1,6 @@
 """How many CUTEst problems each solver gets right, checked outside the solver.
 
-    python benchmarks/coverage.py [standard | perturbed]
+    python benchmarks/coverage.py [standard | perturbed | larger]
 
 It also draws the performance profile of the docs.
 """
@@ -16,6 +16,7 @@ import numpy as np
 from common import PICTURES, in_parallel, machine, print_table
 from hosted import Hosted
 from hosted_peers import PEERS
+from larger import larger
 from scipy.optimize import lsq_linear
 
 import jaxpen as jp
@@ -203,6 +204,6 @@ def standard():
 
 if __name__ == "__main__":
     print(machine())
-    parts = {part.__name__: part for part in (standard, perturbed)}
+    parts = {part.__name__: part for part in (standard, perturbed, larger)}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -47,19 +47,19 @@ FAMILIES = {
 _DIGITS = 5e-5
 
 
-def _problem(name):
+def problem_named(name):
     if name in FAMILIES:
         # At their default size of 10,000, the factors of these fill in past the limit.
         size = {"n": 1000} if name.startswith("CVXQP") else {}
         return *cutest.load(name, {"module": FAMILIES[name]} | size), np.ones(1)
     model = models.build(name)
     row = model.draw(np.random.default_rng(0), 1)[0]
-    return model.problem, model.x0, row if PUBLISHED.get(name) is None else np.ones(1)
+    return model.problem, model.x0, np.ones(1) if row.size == 1 else row
 
 
 def measure(name):
     """A row of the table, and whether the optimum is as published."""
-    problem, x0, row = _problem(name)
+    problem, x0, row = problem_named(name)
 
     def solve(row):
         return jp.solve(problem, x0, row)

@@ -39,7 +39,9 @@ class Progress(NamedTuple):
     ) -> "Progress":
         values = jnp.stack([objective, violation, error])
         sizes = jnp.stack([jnp.minimum(error, 1) * scaling.objective, violation, error])
-        lower = values + settings.progress_margin * sizes < self.least
+        # A near cycle sets a tiny record on each round, so after a pause it takes a clear one.
+        margin = jnp.where(self.idle == 0, *settings.progress_margin).astype(values.dtype)
+        lower = values + margin * sizes < self.least
         return Progress(
             jnp.where(lower, values, self.least), jnp.where(jnp.any(lower), 0, self.idle + 1)
         )
@@ -59,7 +61,7 @@ def least_barrier(
     # If the test still fails there, the barrier's own terms may be the cause. But where the
     # curvature is negative, they are what keeps the problem convex.
     near = (kkt.complementarity <= tol) & nearly_feasible & convex
-    cut = jnp.where(near | restoring, jnp.minimum(cut, share), cut)
+    cut = jnp.where(near | restoring, jnp.minimum(cut, settings.monotone_decrease / 2), cut)
     return jnp.maximum(cut * at.mean(at.products), model.eps**2 * at.objective_size)
 
 

@@ -30,7 +30,7 @@ def sharpen(
     troubled, restoring = transition.restart, transition.restoring
     begin = jnp.where(
         smoothing.level == 0,
-        met | evidence.infeasible | troubled,
+        met | evidence.infeasible | troubled | (state.progress.idle >= settings.progress_memory),
         (smoothing.level < settings.measured_smoothing) & troubled & ~restoring,
     )
     # Smoothing can itself make a model infeasible, or undefined.

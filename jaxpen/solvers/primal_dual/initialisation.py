@@ -27,7 +27,8 @@ def cold_iterate(
 
     least, most = (share * near * scaling.rows for share in settings.slack_push)
     slack = jnp.where(has_slack, jnp.maximum(point.rows, jnp.clip(-point.rows, least, most)), 0)
-    y = jnp.where(has_slack, barrier * jnp.where(restoring, 1 / slack, scaling.per_row), 0)
+    size = jnp.where(restoring, slack, jnp.maximum(slack, scaling.rows))
+    y = jnp.where(has_slack, barrier / size, 0)
     y -= jnp.where(restoring & present, penalty_weights(scaling) * (point.rows - slack), 0)
     z = barrier * jnp.where(restoring, 1 / bound_slacks(model, point.x), scaling.per_length[None])
     return Iterate(point.x, slack, y, jnp.where(model.bounded, z, 0))

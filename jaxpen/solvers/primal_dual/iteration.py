@@ -36,10 +36,11 @@ def accept_trial(
     )
     adaptive = (progress.idle < settings.progress_memory) & settings.adaptive_barrier
     damping = jnp.where(state.fraction == 1, eased(settings, state.damping), state.damping)
+    convex = state.shift <= precision_of(model.dtype).least_shift
 
     request = Request(
         adaptive=adaptive,
-        barrier=_barrier(model, settings, state, at, adaptive),
+        barrier=_barrier(model, settings, state, at, adaptive, convex),
         corrector=~restoring,
         damping=damping,
         last_shift=state.shift,
@@ -48,12 +49,15 @@ def accept_trial(
         doubtful=(report.iterations < 2) & (state.warm is None),
     )
     held = jnp.where(adaptive, at.mean(at.products), request.barrier)
-    regularisation = regularise(model, settings, scaling, at, held, restoring)
+    regularisation = regularise(model, settings, scaling, at, held, ~convex, restoring)
     direction = find_direction(model, settings, scaling, at, regularisation, request)
     evidence = examine(model, settings, scaling, state, at, direction, exact)
 
-    # The filter's entries hold for one barrier. While it has none, the scaling is free to change.
-    kept = ~adaptive & (direction.barrier == report.parameter) & ~new_phase & ~state.forced
+    # The filter is emptied when the barrier changes much, or an adaptive step makes progress.
+    # Only then is the scaling of the violation free to change.
+    ratio, least = direction.barrier / report.parameter, settings.monotone_decrease
+    alike = ~((ratio <= least) | (ratio >= 1 / least))
+    kept = alike & ((progress.idle > 0) | ~adaptive) & ~new_phase & ~state.forced
     empty = Filter.empty(settings.filter_size, model.dtype), 1 / at.row_sizes
     filter, weights = when(
         kept, lambda: (_extended(settings, state, verdict), state.search.weights), empty
@@ -95,11 +99,10 @@ def _reported(model: Model, state: State, at: Evaluation) -> Report:
 
 
 def _barrier(
-    model: Model, settings: Settings, state: State, at: Evaluation, adaptive: Flag
+    model: Model, settings: Settings, state: State, at: Evaluation, adaptive: Flag, convex: Flag
 ) -> Scalar:
     """The monotone rule's barrier, or the least that the adaptive rule may choose."""
     restoring, last = state.restoration.active, state.report.parameter
-    convex = state.shift <= precision_of(model.dtype).least_shift
     least = barrier.least_barrier(model, settings, at, convex, restoring)
     least = jnp.maximum(least, least_barrier_for(model, settings, state.smoothing, at))
 

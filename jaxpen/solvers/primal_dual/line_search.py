@@ -13,7 +13,6 @@ from jaxtyping import Array
 
 from ...linalg.vectors import Rows, Scalar, dot, largest
 from ...modelling.model import Model
-from ...results.optimality import NEAR
 from .barrier import damping_gradient
 from .direction import Direction
 from .filter import Filter
@@ -152,7 +151,9 @@ def _is_within_reach(
     """Whether the violation is below `theta_max`, and has not grown where no slope leads back."""
     violation = model.violation(at.point.rows)
     # The limit means nothing for constraints that have outgrown their scaling.
-    below = (dot(violation, scaling.per_row) <= most) | (at.relative(violation) < NEAR)
+    below = (dot(violation, scaling.per_row) <= most) | (
+        at.relative(violation) < jnp.minimum(most, settings.maratos_residual)
+    )
     flat = at.point.jacobian.magnitudes().times(at.lengths) < settings.flat_share * violation
     return below & ~jnp.any(flat & (violation > 2 * model.violation(before)))
 

@@ -63,7 +63,9 @@ def choose_phase(
     stuck = (state.damping > settings.most_damping) | (
         state.progress.idle > settings.idle_iterations
     )
-    troubled = exhausted | stuck | (restoration.slow >= settings.slow_iterations)
+    troubled = (
+        exhausted | stuck | evidence.diverged | (restoration.slow >= settings.slow_iterations)
+    )
     violated = (state.report.kkt.feasibility > settings.tol) & is_violated(settings, at)
     enter = ~restoration.active & troubled & violated
     leave = accepted & ~state.new_phase & restoration.is_done(model, settings, state.scaling, at)
@@ -93,7 +95,7 @@ def conclude(
     slow = (
         restoration.active & transition.restoring & (restoration.slow >= settings.slow_iterations)
     )
-    back = ((evidence.infeasible | slow) & (known | ~sought)) | (evidence.diverged & ~unbounded)
+    back = ((evidence.infeasible | slow) & (known | ~sought)) | (evidence.diverged & ~known)
     back &= ~remodelled
     seek = back & ~known
     new_phase = transition.restart | transition.restored | retry | back

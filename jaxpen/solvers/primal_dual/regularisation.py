@@ -33,6 +33,7 @@ def regularise(
     scaling: Scaling,
     at: Evaluation,
     barrier: Scalar,
+    shifted: Array,
     restoring: Array,
 ) -> Regularisation:
     size, per_length = at.objective_size, 1 / at.lengths
@@ -43,11 +44,17 @@ def regularise(
     # The size of `x * y` vanishes with its variables, so such a constraint keeps its first size.
     terms = at.point.jacobian.magnitudes().times(jnp.abs(at.point.x))
     relaxation *= jnp.maximum(at.row_sizes, jnp.minimum(scaling.rows, at.row_sizes**2 / terms)) ** 2
+    # Far from feasibility, nearly dependent equalities must not drive the multipliers up. Large
+    # ones can fake negative curvature, so where the last step was `shifted` they are pulled down.
+    share = settings.stabilisation * jnp.minimum(at.relative(at.residual), 1)
+    stabilised = jnp.where(model.is_ineq, 0, share / (size + at.products.sum()) * at.row_sizes**2)
+    relaxation += jnp.where(shifted, stabilised, 0)
+    dual = _dual(model, settings, at) + jnp.where(shifted, 0, stabilised)
     # One dominant variable must not set the regularisation of all the others.
     metric = jnp.minimum(at.sizes.objective * per_length, settings.own_terms * at.sizes.force)
     return Regularisation(
         jnp.where(restoring, 1 / penalty_weights(scaling), relaxation),
-        jnp.where(restoring, 0, _dual(model, settings, at)),
+        jnp.where(restoring, 0, dual),
         jnp.where(restoring, proximal_weights(settings, scaling, barrier), 0),
         metric * per_length,
     )
@@ -66,10 +73,7 @@ def _dual(model: Model, settings: Settings, at: Evaluation) -> Rows:
     equilibrated = jacobian.map(jnp.square).times(inverse(diagonal, ~model.fixed))
     squares = at.row_sizes**2
     equilibrated = jnp.where(equilibrated > 0, equilibrated, squares * (1 / size))
-    # Far from feasibility, nearly dependent rows must not drive the multipliers up.
-    stabilised = settings.stabilisation * jnp.minimum(at.relative(at.residual), 1)
-    stabilised /= size + at.products.sum()
-    of_equality = settings.dual_regularisation * equilibrated + stabilised * squares
+    of_equality = settings.dual_regularisation * equilibrated
     least = settings.least_dual_regularisation * model.eps * (1 / size)
     return least * squares + jnp.where(model.is_ineq, 0, of_equality)
 

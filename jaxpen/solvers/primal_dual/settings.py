@@ -30,22 +30,23 @@ class Settings(NamedTuple):
     target_barrier: Scalar | float = 0.0
     """The solve ends on the central path at this value. IPOPT's `mu_target`."""
     centring_power: int = 3
-    """Mehrotra (1992); [NWW] (3.5)."""
+    """Mehrotra (1992)."""
     second_order_share: float = 0.1
     """The barrier is at least this share of the affine step's mean `|ds dy|`.
     `test_a_far_solution`."""
     progress_memory: int = 4
     """The monotone rule takes over after so many iterations with no progress. [NWW] l_max."""
-    progress_margin: float = 1e-5
-    """[NWW] section 5.1."""
+    progress_margin: tuple[float, float] = (1e-5, 1e-2)
+    """The first is that of [NWW]. `test_the_l1_ball_however_it_is_spelled` needs the second."""
     monotone_start: float = 0.8
     """Its first barrier, as a share of the mean complementarity. [NWW] section 5."""
     monotone_tolerance: float = 10
     """[WB] kappa_epsilon."""
     monotone_decrease: float = 0.2
     """[WB] kappa_mu; their theta_mu is 1.5."""
-    barrier_floor: float = 0.1
-    """The barrier aims no lower than this share of the tolerance. [WB] (7)."""
+    barrier_floor: float = 0.01
+    """The barrier aims no lower than this share of the tolerance. [WB] (7) has 0.1, which leaves
+    derivatives near a bound less accurate: `test_near_a_bound`."""
     linear_damping: float = 1e-5
     """Keeps the barrier from driving off a variable with one bound. [WB] kappa_d."""
 
@@ -83,8 +84,9 @@ class Settings(NamedTuple):
     """A slack takes its constraint's value if that is above this share of it (Byrd, Nocedal and
     Waltz 2003). `test_inactive_constraints_do_not_shorten_steps`."""
     filter_size: int = 4
-    violation_margin: float = 1e-5
-    """[WB] gamma_theta."""
+    """`test_a_full_filter_never_readmits_a_pair` shows that any size is safe."""
+    violation_margin: float = 1e-2
+    """[WB] gamma_theta, at the value of Fletcher and Leyffer (2002)."""
     objective_margin: float = 1e-8
     """[WB] gamma_phi and eta_phi."""
     small_violation: float = 1e-4
@@ -103,7 +105,7 @@ class Settings(NamedTuple):
     """That is only for a step that misses each constraint by less than this share of its size.
     `test_cold_solves_take_few_iterations`."""
     least_step: float = 1e-3
-    """The search fails below this share of the step, as IPOPT's does after ten trials."""
+    """The search fails below this share of the step. `test_a_jump_stalls_at_the_best_point`."""
     roundings: float = 10
     """Differences below so many roundings are noise. [WB] section 3.10."""
 
@@ -119,7 +121,8 @@ class Settings(NamedTuple):
     most_proximal: float = 1e-2
     """The proximal term's weight is the barrier, up to this. `test_a_far_conflict`."""
     idle_iterations: int = 30
-    """After so many with no progress, the phase begins again. [WB] watchdog."""
+    """After so many with no progress, the phase begins again.
+    `test_a_jump_stalls_at_the_best_point`."""
     most_phases: int = 20
     """After so many the solve has stalled. `test_a_jump_stalls_at_the_best_point`."""
 
@@ -133,6 +136,8 @@ class Settings(NamedTuple):
     """The level is multiplied by the decrease, or by this power of itself if that is less."""
     measured_smoothing: float = 1e-3
     """Below this level the switches' sizes are kept, so that the solutions lie on a line."""
+    last_smoothing: float = 0.1
+    """The last level, as a share of the tolerance."""
     least_smoothing: float = 300
     """In roundings. Below it, the slope across a kink would be noise."""
     slope_tolerance: float = 0.2

@@ -44,7 +44,7 @@ class Smoothing(NamedTuple):
 
 
 def finest_level(model: Model, settings: Settings) -> Scalar:
-    return jnp.maximum(settings.barrier_floor * settings.tol, settings.least_smoothing * model.eps)
+    return jnp.maximum(settings.last_smoothing * settings.tol, settings.least_smoothing * model.eps)
 
 
 def unfinished_level(model: Model, settings: Settings, smoothing: Smoothing) -> Scalar:
