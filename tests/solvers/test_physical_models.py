@@ -8,6 +8,7 @@ from helpers import close, draws
 from scipy import optimize
 
 import jaxpen as jp
+from benchmarks import models
 
 
 def solved(problem, x0, args=None, most_iterations=100, **options):
@@ -111,6 +112,15 @@ def test_a_thin_feasible_set():
     close(sol.x, 1 - (t * (1 - t) / 2)[1:-1], 1e-5)
 
 
+def test_a_singular_arc():
+    """Two catalysts, whose best mix has no curvature and chatters on a fine grid."""
+    model = models.build("catmix=200")
+    sol = jp.solve_batch(model.problem, model.x0, np.linspace(0.9, 1.1, 8)[:, None])
+    assert sol.success.all()
+    assert np.median(sol.stats.iterations) <= 35
+    close(sol.objective, -0.048, 5e-3)  # COPS has -0.04806 at a factor of 1.
+
+
 def test_inactive_constraints_do_not_shorten_steps():
     """The limits are flat at the start, and curve far more than the equality."""
     problem = jp.Problem(
@@ -155,6 +165,13 @@ def test_a_far_solution(size):
     assert sol.success.all()
     close(sol.objective / size, OPTIMA, 1e-6)
     assert np.median(sol.stats.iterations) <= 50
+
+
+@pytest.mark.parametrize("solver", ["lvpf", "augmented_lagrangian"])
+def test_a_far_solution_is_no_proof_of_infeasibility(solver):
+    far = PROGRAMMES | {"b": 1e9 * PROGRAMMES["b"]}
+    sol = jp.solve_batch(LINEAR, np.zeros(24), far, solver=solver)
+    assert not np.isin(sol.status, [jp.Status.infeasible, jp.Status.unbounded]).any()
 
 
 def test_infeasible_linear_programmes():

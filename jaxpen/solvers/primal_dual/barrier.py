@@ -58,8 +58,10 @@ def least_barrier(
         kkt.complementarity, jnp.where(nearly_feasible & convex, kkt.feasibility, 0)
     )
     cut = jnp.minimum(share * tol / error, 1)
-    # If the test still fails there, the barrier's own terms may be the cause. But where the
-    # curvature is negative, they are what keeps the problem convex.
+    # The barrier's terms offset negative curvature, so there it is as high as the test allows.
+    highest = jnp.minimum(settings.nonconvex_floor * tol / error, settings.monotone_tolerance)
+    cut = jnp.where(convex | restoring, cut, highest)
+    # If the test still fails there, the barrier's own terms may be the cause.
     near = (kkt.complementarity <= tol) & nearly_feasible & convex
     cut = jnp.where(near | restoring, jnp.minimum(cut, settings.monotone_decrease / 2), cut)
     return jnp.maximum(cut * at.mean(at.products), model.eps**2 * at.objective_size)

@@ -4,7 +4,7 @@
 are in `tests/solvers`. Sizes are relative to those of `scaling.py`, so they hold in any units.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ...linalg.vectors import Scalar
 
@@ -19,7 +19,7 @@ class Settings(NamedTuple):
     slack_push: tuple[float, float] = (1e-3, 1e-2)
     """The first slack is at least the violation, kept between these shares of the constraint's
     size. The second is [WB] kappa_1. `test_a_thin_feasible_set` needs the first."""
-    initial_barrier: float = 0.1
+    initial_barrier: Scalar | float = 0.1
     """[WB] mu_0."""
     column_ratio: float = 100
     """Moving a variable by its size changes no constraint by more than so many times its terms.
@@ -47,11 +47,13 @@ class Settings(NamedTuple):
     barrier_floor: float = 0.01
     """The barrier aims no lower than this share of the tolerance. [WB] (7) has 0.1, which leaves
     derivatives near a bound less accurate: `test_near_a_bound`."""
+    nonconvex_floor: float = 0.95
+    """The same share where the Hessian needs regularisation. `test_a_singular_arc`."""
     linear_damping: float = 1e-5
     """Keeps the barrier from driving off a variable with one bound. [WB] kappa_d."""
 
     # Regularisation
-    dual_regularisation: float = 1e-8
+    dual_regularisation: Scalar | float = 1e-8
     """For an equilibrated equality. [WB] delta_c; it is the root of the precision."""
     least_dual_regularisation: float = 500
     """In roundings. `test_degenerate_linear_programmes`."""
@@ -150,4 +152,4 @@ class Settings(NamedTuple):
     """The dual regularisation stays below this share of it."""
 
 
-SINGLE_PRECISION = {"dual_regularisation": 1e-4, "most_tau": 1 - 1e-3}
+SINGLE_PRECISION: dict[str, Any] = {"dual_regularisation": 1e-4, "most_tau": 1 - 1e-3}

@@ -92,12 +92,26 @@ def fitted_to_active(function: StageFunction, point: Point) -> Rows:
     return _fit(function, point, jnp.zeros_like(stiffness), stiffness, held)
 
 
-def proves_infeasible(
-    model: Model, point: Point, y: Rows, lengths: Vector, units: Units
-) -> Bool[Array, ""]:
-    """Whether the violation, weighted by `y`, outweighs the objective and cannot be lowered."""
-    weighted = -dot(y, jnp.where(model.present(point.rows), point.rows, 0))
+def _mendable(model: Model, point: Point, y: Rows, lengths: Vector) -> Vector:
+    """How far moving each variable by its size would lower the violation, weighted by `y`."""
     descent = point.jacobian.transpose_times(y)
     below, above = model.gaps(point.x)
-    room = jnp.minimum(jnp.where(descent < 0, below, above), lengths)
-    return (weighted > 1e3 * units.objective) & (dot(jnp.abs(descent), room) < 1e-4 * weighted)
+    return jnp.abs(descent) * jnp.minimum(jnp.where(descent < 0, below, above), lengths)
+
+
+def seems_infeasible(
+    model: Model, point: Point, y: Rows, lengths: Vector, units: Units
+) -> Bool[Array, ""]:
+    """Whether the violation, weighted by `y`, outweighs the objective and is out of reach."""
+    weighted = -dot(y, jnp.where(model.present(point.rows), point.rows, 0))
+    mendable = jnp.sum(_mendable(model, point, y, lengths))
+    return (weighted > 1e3 * units.objective) & (mendable < 1e-4 * weighted)
+
+
+def gradients_cancel(
+    model: Model, point: Point, y: Rows, curvature: Vector, lengths: Vector
+) -> Bool[Array, ""]:
+    """Farkas's condition, which tells a conflict from a solution that is only far away."""
+    terms = point.jacobian.magnitudes().transpose_times(jnp.abs(y)) + curvature
+    allowed = (model.eps ** (1 / 3) * terms + 2 * jnp.abs(point.gradient)) * lengths
+    return jnp.all(_mendable(model, point, y, lengths) <= allowed)

@@ -63,6 +63,7 @@ class AbstractSequential(AbstractStages):
             spent=report.stages,
             appeals=Appeals.none(Sample(x, one, ones)),
             runaway=jnp.array(False),
+            runaway_below=jnp.zeros((), model.dtype),
         )
 
     def step(self, model: Model, state: State, tol: Scalar) -> State:
@@ -82,6 +83,7 @@ class AbstractSequential(AbstractStages):
         appeals, status, progress = appeals.heard(
             finding, status, progress, self.uses_derivatives()
         )
+        status = _with_evidence(model, local, status)
         if self.inner.is_second_order():
             appeals, progress = appeals.timed(self.accuracy(stage), state.ended, progress)
         retry, nearby = step_off(model, state.start, local.point, local.finite, report)
@@ -89,6 +91,10 @@ class AbstractSequential(AbstractStages):
         ended = progress.ended | self.interrupts(model, stage, progress.sample.rows * scales.rows)
         if self.scaling and self.uses_derivatives():
             ended |= nears_ceiling(model, scales, opening, progress.sample)
+        # A start that is far from feasibility shows that the solution is larger than its scale.
+        violation = _relative_violation(model, local)
+        scale, near = local.units.objective * jnp.maximum(violation, 1), violation < optimality.NEAR
+        runaway_below = jnp.where(first, first_objective - _RUNAWAY * scale, state.runaway_below)
         return State(
             report=Report(
                 *local.sample,
@@ -118,7 +124,8 @@ class AbstractSequential(AbstractStages):
             began=state.closing,
             spent=jnp.where(retry, 0, progress.evaluations),
             appeals=appeals,
-            runaway=state.runaway | _has_run_away(model, local, first_objective),
+            runaway=state.runaway | (near & (local.point.objective < runaway_below)),
+            runaway_below=runaway_below,
         )
 
     def concluded(self, model: Model, state: State) -> Report:
@@ -261,11 +268,11 @@ class AbstractSequential(AbstractStages):
         if self.uses_derivatives():
             solved = (kkt.error <= tol) & ~jnp.asarray(progress.saddle)
             solved &= ~state.first | state.warm
-        violation = largest(model.violation(point.rows) / optimality.row_sizes(point, lengths))
+        violation = _relative_violation(model, local)
         diverged = optimality.has_diverged(
             model, units, first_objective, state.report.objective, point
         )
-        infeasible = estimates.proves_infeasible(model, point, local.y, lengths, units)
+        infeasible = estimates.seems_infeasible(model, point, local.y, lengths, units)
         stop = self.stops(model, state.stage, state.opening, local.sample, state.scales)
         return verdict(
             (~local.finite, Status.nonfinite),
@@ -288,11 +295,19 @@ def _is_feasible(model: Model, local: Local) -> Flag:
     return (largest(model.violation(local.point.rows)) == 0) & local.finite
 
 
-def _has_run_away(model: Model, local: Local, first_objective: Scalar) -> Flag:
-    point, units = local.point, local.units
-    sizes = optimality.row_sizes(point, units.lengths(point.x))
-    near = largest(model.violation(point.rows) / sizes) < optimality.NEAR
-    return near & (first_objective - point.objective > _RUNAWAY * units.objective)
+def _relative_violation(model: Model, local: Local) -> Scalar:
+    sizes = optimality.row_sizes(local.point, local.units.lengths(local.point.x))
+    return largest(model.violation(local.point.rows) / sizes)
+
+
+def _with_evidence(model: Model, local: Local, status: Int[Array, ""]) -> Int[Array, ""]:
+    lengths = local.units.lengths(local.point.x)
+    proven = when(
+        status == int(Status.infeasible),
+        lambda: estimates.gradients_cancel(model, local.point, local.y, local.curvature, lengths),
+        jnp.array(True),
+    )
+    return jnp.where(proven, status, int(Status.stalled))
 
 
 def _count_idle(model: Model, state: State, scales: Scales) -> Int[Array, ""]:

@@ -40,6 +40,8 @@ class State(NamedTuple):
     spent: Int[Array, ""]
     """The evaluations that finding `sample` took."""
     appeals: Appeals
+    runaway_below: Scalar
+    """The objective below which a solve has run away."""
     runaway: Flag
     """Whether the objective has fallen so far that a failure would mean it is unbounded."""
 
