@@ -112,6 +112,16 @@ def test_a_thin_feasible_set():
     close(sol.x, 1 - (t * (1 - t) / 2)[1:-1], 1e-5)
 
 
+def test_a_multiplier_that_starts_far_too_small():
+    """The least of two exponentials' maximum is `e`, at the origin."""
+
+    def above(x, _):
+        return x[2] - jnp.exp(1e-3 * x[0] ** 2 + (x[1] - np.array([1, -1])) ** 2)
+
+    sol = solved(jp.Problem(lambda x, _: x[2], above), [50.0, 0.05, 0.0], most_iterations=30)
+    close(sol.objective, np.e)
+
+
 def test_a_singular_arc():
     """Two catalysts, whose best mix has no curvature and chatters on a fine grid."""
     model = models.build("catmix=200")

@@ -16,9 +16,10 @@ class Settings(NamedTuple):
     bound_push: float = 0.1
     """The start moves this share of a variable's size inside its bounds. [WB] has 0.01, with
     which a start on a bound takes longer: `test_cold_solves_take_few_iterations`."""
-    slack_push: tuple[float, float] = (1e-3, 1e-2)
+    slack_push: tuple[float, float] = (1e-3, 0.1)
     """The first slack is at least the violation, kept between these shares of the constraint's
-    size. The second is [WB] kappa_1. `test_a_thin_feasible_set` needs the first."""
+    size. [WB] has 0.01 for both. `test_a_thin_feasible_set` and
+    `test_cold_solves_take_few_iterations`."""
     initial_barrier: Scalar | float = 0.1
     """[WB] mu_0."""
     column_ratio: float = 100

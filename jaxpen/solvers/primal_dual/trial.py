@@ -17,9 +17,14 @@ from .state import State
 
 def next_trial(model: Model, state: State) -> tuple[Iterate, Scalar]:
     """Where the next step evaluates the functions, and the objective's weight there."""
+    fraction, whole = state.fraction, jnp.ones_like(state.fraction)
+    # An inequality's multiplier takes its whole step, as in IPOPT. If it is far too small, so is
+    # the Hessian, and every later step would be too long as well.
+    shares = Iterate(fraction, fraction, jnp.where(model.is_ineq, whole, fraction), fraction)
     x, slack, y, z = jax.tree.map(
-        lambda a, change: jnp.where(state.fraction > 0, a + state.fraction * change, a),
+        lambda a, share, change: jnp.where(fraction > 0, a + share * change, a),
         state.iterate,
+        shares,
         state.search.step,
     )
     # A later phase finds its own multipliers; the first may have a warm start's.
