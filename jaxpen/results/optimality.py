@@ -25,7 +25,7 @@ _BENT_SHARE = 0.1
 # The forces that excuse a residual are at most so many times the objective's own.
 _FORCE_LIMIT = 100
 # A violation of so many times `tol`, in the user's units, is small however large the row.
-_AS_WRITTEN = 5
+AS_WRITTEN = 5
 # However small a row is, its violation is at most so many times `tol` of its own terms.
 _OF_TERMS = 100
 # A slack of so many roundings is zero.
@@ -180,9 +180,9 @@ def sizes_at(
     # Likewise a row in large units: where precision allows, its violation is small as written.
     share_of_row = _least_share(model, tol, jnp.clip(1e-11 / tol, 1e-4, _OFFSET_SHARE))
     terms = magnitudes.times(jnp.abs(point.x))
-    rows = jnp.minimum(row_sizes(point, fine), jnp.maximum(_AS_WRITTEN, share_of_row * terms))
+    rows = jnp.minimum(row_sizes(point, fine), jnp.maximum(AS_WRITTEN, share_of_row * terms))
     # An inequality can be met with room to spare, so only rounding excuses it.
-    strict = jnp.minimum(rows, jnp.maximum(_AS_WRITTEN, _least_share(model, tol, 0) * terms))
+    strict = jnp.minimum(rows, jnp.maximum(AS_WRITTEN, _least_share(model, tol, 0) * terms))
     limits = jnp.where(model.is_ineq, strict, rows)
     terms = _OF_TERMS * terms + _least_share(model, tol, 0) * row_sizes(point, fine)
     near_zero = jnp.abs(point.x) < jnp.sqrt(tol) * units.typical

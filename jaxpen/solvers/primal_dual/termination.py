@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from ...linalg.vectors import dot, largest
 from ...modelling.model import Model
-from ...results.optimality import has_diverged
+from ...results.optimality import AS_WRITTEN, has_diverged
 from .direction import Direction
 from .iterate import Evaluation, Flag
 from .scaling import Scaling
@@ -41,9 +41,11 @@ def examine(
     minimum = informed & at.finite & ~direction.escaping & ~(direction.negative_curvature & exact)
 
     # A tiny gradient can still be far from the minimum along a flat direction, which Newton's
-    # decrement shows. If that is only noise, the next point passes the test as well.
+    # decrement shows. And a large constraint may pass the test while it could be met more closely.
+    # If either is only noise, the next point passes as well.
     decrement = jnp.abs(dot(at.lagrangian_gradient, direction.step.x))
-    settled = (decrement <= tol * at.sizes.value) | (state.report.kkt.error <= tol)
+    met = largest(model.violation(at.point.rows)) <= AS_WRITTEN * tol
+    settled = ((decrement <= tol * at.sizes.value) & met) | (state.report.kkt.error <= tol)
     solved = minimum & ~restoring & (kkt.error <= tol) & settled
 
     # Restoration's step would remove next to nothing, and the barrier is not what stops it.
