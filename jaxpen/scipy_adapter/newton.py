@@ -134,7 +134,9 @@ class NewtonRun:
 
     def _advance(self, turn: np.ndarray) -> np.ndarray:
         problem, (x, weights, before) = self.problem, self._steps.read(turn)
-        tol = self._noise.tol(before, self.tol) if problem.is_differenced else self.tol
+        # Only the best differences show the noise; the cheaper ones can still be improved on.
+        noisy = problem.is_differenced and problem.is_precise
+        tol = self._noise.tol(before, self.tol) if noisy else self.tol
         values = problem.values(x)
 
         def step(

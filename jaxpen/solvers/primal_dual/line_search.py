@@ -141,6 +141,10 @@ def judge(
     better = jnp.where(armijo, sure_rise <= enough, better) & filter.admits(violation, sure_rise)
     full = (fraction == 1) & (at.relative(missed) < settings.maratos_residual)
     better |= full & (sure_rise - dot(at.iterate.y, missed) <= search.lagrangian_limit)
+    if settings.penalty_factor is not None:
+        before = jnp.where(model.present(rows_before), rows_before - start.slack, 0) - search.aim
+        growth = dot(jnp.abs(at.iterate.y), jnp.abs(missed) - jnp.abs(before))
+        better &= restoring | (sure_rise + settings.penalty_factor * growth <= 0)
     within = restoring | _is_within_reach(model, settings, scaling, at, rows_before, most_violation)
     return Verdict(better & within, armijo, violation, rise)
 

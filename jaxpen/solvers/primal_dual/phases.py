@@ -34,14 +34,11 @@ def refuse_trial(settings: Settings, state: State) -> tuple[State, Flag]:
     """
     search, lengths = state.search, state.scaling.lengths(state.report.x)
     fraction, failed = backtrack(settings, search, lengths, state.fraction)
-    failed |= (
-        state.adaptive
-        & (search.slope >= 0)
-        & (state.fraction < 1)
-        & (search.violation < settings.small_violation)
-    )
+    uphill = (search.slope >= 0) & (search.violation < settings.small_violation)
+    failed |= state.adaptive & uphill & (state.fraction < 1)
     idle = jnp.maximum(state.progress.idle, settings.progress_memory)
-    exhausted = failed & ~state.adaptive
+    # At a fraction of zero the iterate itself was refused, and another rule cannot help.
+    exhausted = failed & (~state.adaptive | (state.fraction == 0))
     return state._replace(
         fraction=jnp.where(failed, 0, fraction),
         progress=state.progress._replace(idle=jnp.where(failed, idle, state.progress.idle)),
@@ -60,12 +57,10 @@ def choose_phase(
     evidence: Evidence,
 ) -> Transition:
     restoration = state.restoration
-    stuck = (state.damping > settings.most_damping) | (
-        state.progress.idle > settings.idle_iterations
-    )
-    troubled = (
-        exhausted | stuck | evidence.diverged | (restoration.slow >= settings.slow_iterations)
-    )
+    stuck = state.damping > settings.most_damping
+    stuck |= state.progress.idle > settings.idle_iterations
+    slow = restoration.slow >= settings.slow_iterations
+    troubled = exhausted | stuck | slow | evidence.diverged
     violated = (state.report.kkt.feasibility > settings.tol) & is_violated(settings, at)
     enter = ~restoration.active & troubled & violated
     leave = accepted & ~state.new_phase & restoration.is_done(model, settings, state.scaling, at)
@@ -87,8 +82,9 @@ def conclude(
     """
     report, restoration = state.report, state.restoration
     retry, nearby = step_off(model, restoration.last_feasible, at.point, at.finite, report)
-    # The objective may have led the iterates astray. So before either claim the solve goes back
-    # to the last feasible point, or else seeks one from the start. A convex model needs neither.
+    # The objective may have led the iterates astray. So before `infeasible` or `unbounded` the
+    # solve goes back to the last feasible point, or else seeks one from the start. On a convex
+    # model, any restoration is such a search.
     known, sought = restoration.has_feasible, (restoration.goal == 0) | ~restoration.nonconvex
     infeasible = evidence.infeasible & ~known & sought
     unbounded = evidence.diverged & known & (at.relative(at.residual) < NEAR)

@@ -1,7 +1,7 @@
 """Every number of the method, with its source or the test that needs it.
 
 [WB] is Waechter and Biegler (2006), and [NWW] is Nocedal, Waechter and Waltz (2009). The tests
-are in `tests/solvers`. Sizes are relative to those of `scaling.py`, so they hold in any units.
+are in `tests`. Sizes are relative to those of `scaling.py`, so they hold in any units.
 """
 
 from typing import Any, NamedTuple
@@ -130,6 +130,10 @@ class Settings(NamedTuple):
     """After so many the solve has stalled. `test_a_jump_stalls_at_the_best_point`."""
 
     # Smoothing of kinks. `test_kinks.py` needs each of these.
+    penalty_factor: float | None = None
+    """If set, a trial must also lower the l1 penalty with this multiple of the multipliers."""
+    smoothing_penalty: float = 2
+    """That factor for a model with kinks, across which the filter alone lets steps zigzag."""
     kink_met: float = 0.5
     """Smoothing begins when a refused trial moves a switch by this share of its value."""
     first_smoothing: float = 0.1

@@ -68,4 +68,7 @@ def settings_for(model: Model, settings: Settings, smoothing: Smoothing) -> Sett
     """The constraints must stay stiffer than any kink, whose curvature is `1 / level`."""
     usual = settings.dual_regularisation
     stiffer = jnp.clip(settings.smoothing_stiffness * smoothing.level, 30 * model.eps, usual)
-    return settings._replace(dual_regularisation=jnp.where(smoothing.level > 0, stiffer, usual))
+    return settings._replace(
+        dual_regularisation=jnp.where(smoothing.level > 0, stiffer, usual),
+        penalty_factor=settings.smoothing_penalty,
+    )

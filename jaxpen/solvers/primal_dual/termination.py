@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from ...linalg import precision_of
 from ...linalg.vectors import dot, largest
 from ...modelling.model import Model
 from ...results.optimality import AS_WRITTEN, has_diverged
@@ -42,10 +43,15 @@ def examine(
 
     # A tiny gradient can still be far from the minimum along a flat direction, which Newton's
     # decrement shows. And a large constraint may pass the test while it could be met more closely.
-    # If either is only noise, the next point passes as well.
+    # If either is only noise, the next point passes as well, and makes no progress.
     decrement = jnp.abs(dot(at.lagrangian_gradient, direction.step.x))
     met = largest(model.violation(at.point.rows)) <= AS_WRITTEN * tol
-    settled = ((decrement <= tol * at.sizes.value) & met) | (state.report.kkt.error <= tol)
+    # Derivatives at a weakly active constraint are only as exact as its complementarity.
+    convex = direction.shift <= precision_of(model.dtype).least_shift
+    met &= (kkt.complementarity <= jnp.sqrt(settings.barrier_floor) * tol) | ~convex
+    again = state.report.kkt.error <= tol
+    spent = (decrement <= tol * at.sizes.value) | (again & (state.progress.idle > 0))
+    settled = spent & (met | again)
     solved = minimum & ~restoring & (kkt.error <= tol) & settled
 
     # Restoration's step would remove next to nothing, and the barrier is not what stops it.
