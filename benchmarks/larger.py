@@ -14,7 +14,7 @@ import jaxpen as jp
 TUNED = ["rocket=400", "catmix=200", "chain=400", "power_flow=300", "power_flow=1354"]
 UNTUNED = [
     *(f"power_flow={buses}" for buses in (89, 162, 179, 240, 588, 793)),
-    *("DTOC2", "DTOC6", "HAGER4", "LUKVLE3", "LUKVLE8", "LUKVLE13"),
+    *("DTOC2", "HAGER4", "LUKVLE3", "LUKVLE8"),
 ]
 
 
