@@ -48,7 +48,7 @@ def examine(
     met = largest(model.violation(at.point.rows)) <= AS_WRITTEN * tol
     # Derivatives at a weakly active constraint are only as exact as its complementarity.
     convex = direction.shift <= precision_of(model.dtype).least_shift
-    met &= (kkt.complementarity <= jnp.sqrt(settings.barrier_floor) * tol) | ~convex
+    met &= (kkt.complementarity <= settings.barrier_floor**0.5 * tol) | ~convex
     again = state.report.kkt.error <= tol
     spent = (decrement <= tol * at.sizes.value) | (again & (state.progress.idle > 0))
     settled = spent & (met | again)
