@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
 from ..linalg.vectors import Scalar
-from ..modelling.model import Form, Model, Parameters
+from ..modelling.model import Form, Matrices, Model, Parameters
 from ..modelling.trees import flatten
 from ..native import Machine
 from ..native.loops import select, varying_like, when
@@ -33,6 +33,7 @@ class Lane(NamedTuple):
     state: Any
     """The solver's."""
     best: Report
+    matrices: Matrices | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,26 +58,29 @@ class Driver:
             x, duals = flat_point(self.form, case.warm_start)
             usable = case.warm_start.success
             start = Start(jnp.where(usable, x, start.x), duals, usable, case.key)
-        state = self.solver.init(model, start)
+        matrices = self.solver.matrices(model, model.clip(start.x))
+        state = self.solver.init(Model(self.form, case.parameters, matrices), start)
         if self.verbose:
             print_header(self.solver.iteration(state))
-        return varying_like(Lane(state, state.report), case)
+        return varying_like(Lane(state, state.report, matrices), case)
 
     def _running(self, case: Case, lane: Lane) -> Bool[Array, ""]:
         return lane.state.report.status == RUNNING
 
     def _step(self, case: Case, lane: Lane) -> Lane:
-        model, before = Model(self.form, case.parameters), lane.state.report
+        model, before = Model(self.form, case.parameters, lane.matrices), lane.state.report
         state = self.solver.step(model, lane.state, self.tol)
         report = state.report
         exhausted = (report.status == RUNNING) & (report.iterations >= self.max_steps)
+        exhausted &= jnp.logical_not(self.solver.is_polishing(state))
         status = jnp.where(exhausted, int(Status.max_steps), report.status)
         if self.verbose:
             new = (report.iterations > before.iterations) | (before.evaluations == 0)
             when(new, lambda: print_row(report, self.solver.iteration(state)), None)
         better = improves(self.solver, report, lane.best, model.is_ineq, self.tol, jnp)
         state = state._replace(report=report._replace(status=status))
-        return varying_like(Lane(state, select(better, report, lane.best)), case)
+        best = select(better, report, lane.best)
+        return Lane(*varying_like((state, best), case), lane.matrices)
 
     def _finish(self, case: Case, lane: Lane) -> Found:
         model, report = Model(self.form, case.parameters), lane.state.report

@@ -33,6 +33,10 @@ def differentiate(
     weight: Scalar | float = 1.0,
 ) -> tuple[Point, AbstractStoredMatrix]:
     """First derivatives, and a Hessian of `weight * objective - y . rows` or of its first term."""
+    if model.matrices is not None:
+        jacobian, hessian = model.matrices
+        point = Point(x, *jax.value_and_grad(model.objective)(x), model.rows(x), jacobian)
+        return point, hessian.map(lambda values: weight * values)
 
     def first_order(x: Vector) -> tuple[tuple[Vector, Rows], tuple[Scalar, Vector, Rows]]:
         objective, gradient = jax.value_and_grad(model.objective)(x)

@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from ..linalg.vectors import Rows, Scalar, Vector, dot
 from ..native.jaxprs import Traced, primitive_names
+from .degree import degrees
 from .kinks import Plan, Rounding, evaluate_rounded, find_kinks
 from .model import Form, Parameters
 from .modes import lacks_modes, with_all_modes
@@ -35,6 +36,10 @@ class Part:
     @functools.cached_property
     def plan(self) -> Plan:
         return find_kinks(self.traced.jaxpr, [False] * self.leaves + [True])
+
+    @property
+    def degree(self) -> float:
+        return max(degrees(self.traced.jaxpr, [0] * self.leaves + [1]), default=0)
 
     def rounded(self, start: int, parameters: Parameters, x: Vector) -> tuple[Array, Array]:
         """The values and the switches. Its kinks are those from `start` on."""
@@ -94,7 +99,9 @@ def assemble(
 
     *starts, kinks = np.cumsum([0, *(part.plan.kinks for part in parts)]).tolist()
     if not kinks:
-        return form(parts)
+        objective, *rows = (part.degree for part in parts)
+        programme = objective <= 2 and max(rows) <= 1 and not any(lacking)
+        return dataclasses.replace(form(parts), degree=max(int(objective), 1) if programme else None)
     both = [functools.partial(part.rounded, k) for part, k in zip(parts, starts, strict=True)]
     rounded = dataclasses.replace(
         form([lambda p, x, f=f: f(p, x)[0] for f in both]),

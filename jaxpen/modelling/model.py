@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..linalg.matrices import AbstractMatrix
+from ..linalg.matrices import AbstractMatrix, AbstractStoredMatrix
 from ..linalg.vectors import Rows, Scalar, Vector, dot, irregular, positive_or
 from .kinks import Rounding
 from .trees import Layout
@@ -41,6 +41,8 @@ class Form:
     has_rules: bool
     """Whether the rows have custom derivatives. One differentiation uses a rule up, so values
     found on the way to a gradient may not be differentiated again."""
+    degree: int | None = None
+    """1 for a linear programme, 2 for a quadratic one, and else None."""
     kinks: int = 0
     """How many scalar kinks the functions have."""
     rounded: "Form | None" = None
@@ -51,11 +53,18 @@ class Form:
     """A `sparsity.Structure`. Without one, derivatives are dense."""
 
 
+class Matrices(NamedTuple):
+    """Those of a linear or quadratic programme, which are the same at every point."""
+
+    jacobian: AbstractStoredMatrix
+    hessian: AbstractStoredMatrix
+
+
 class Model:
     """One lane's problem. Its rows are the inequalities, then the equalities."""
 
-    def __init__(self, form: Form, parameters: Parameters):
-        self.form, self.parameters = form, parameters
+    def __init__(self, form: Form, parameters: Parameters, matrices: "Matrices | None" = None):
+        self.form, self.parameters, self.matrices = form, parameters, matrices
         self.dtype, self.eps = form.dtype, float(jnp.finfo(form.dtype).eps)
         self.n, self.m = form.x.size, form.ineq.size + form.eq.size
         self.is_ineq: Any = np.arange(self.m) < form.ineq.size

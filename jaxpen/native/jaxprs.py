@@ -23,6 +23,8 @@ CALLS = frozenset(
     )
 )
 """Primitives whose value is that of the one jaxpr that they hold."""
+CUSTOM = frozenset(("custom_jvp_call", "custom_vjp_call"))
+"""Those of them whose derivative is not that jaxpr's."""
 
 
 def opened(jaxpr: Jaxpr) -> tuple[Jaxpr, list]:

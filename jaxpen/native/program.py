@@ -86,6 +86,14 @@ class _Expansion:
 
         state = self._apply(task.start, [])
         first, count = carried(state), len(state)
+        # What the step hands on unchanged depends on the inputs alone, and need not be carried.
+        assert task.step is not None
+        step = task.step.traced.jaxpr
+        constant = [old is new for old, new in zip(step.invars[-count:], step.outvars, strict=True)]
+
+        def with_constants(state: list[Numbers]) -> list[Numbers]:
+            return [first[i] if constant[i] else nodes for i, nodes in enumerate(state)]
+
         with graph.inside(is_loop=True) as region:
             variables = graph.leaves(Op.VARIABLE, joined(first).shape)
             outside = graph.leaves(Op.ALIAS, variables.shape, variables, region.parent)
@@ -95,12 +103,13 @@ class _Expansion:
             graph.assign(variables, joined(refilled), first=True)
             *state, expander.lanes = shaped_like(variables, first)[: count + 1]
             region.guard = int(expander.lanes)
-            graph.assign(variables, joined(carried(self._apply(task.step, state))), first=False)
+            after = self._apply(task.step, with_constants(state))
+            graph.assign(variables, joined(carried(after)), first=False)
         expander.lanes = self.occupied
         last = shaped_like(graph.leaves(Op.ALIAS, variables.shape, variables), first)
         self.running = last[count]
         self.row, *self.records = last[count + 1 :] or [graph.false]
-        return last[:count]
+        return with_constants(last[:count])
 
     @property
     def results(self) -> Numbers:

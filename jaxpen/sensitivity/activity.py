@@ -9,11 +9,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from ..linalg.saddle_point import Face
 from ..linalg.vectors import Rows
 from ..modelling.model import Duals, Sides
 from ..native.loops import when
 from ..results import optimality
-from .system import Linearised, Unknowns, solver_for
+from .system import Linearised
 
 # Further from its limit than this share of its size, a constraint is plainly inactive.
 _CLEAR = 0.05
@@ -65,8 +66,9 @@ def _survival(local: Linearised, duals: Duals) -> Array:
     gaps = jnp.maximum(model.gaps(point.x), model.eps * local.lengths[None])
     stiffness = jnp.where(model.bounded, z / gaps, 0)
     compliance = jnp.where(soft, slack / y, 0)
-    solve = solver_for(local, model.fixed, soft | ~model.is_ineq, jnp.sum(stiffness, 0), compliance)
-    dx, dy = solve(Unknowns(z[1] - z[0], slack)).change
+    face = Face(model.fixed, soft | ~model.is_ineq)
+    matrix = local.kkt_matrix(face, jnp.sum(stiffness, 0), compliance)
+    dx, dy = jnp.split(matrix.solve(matrix.factor(), jnp.append(z[1] - z[0], slack)), [model.n])
     return _joined(1 + dy / y, -model.inward * jnp.stack([dx, dx]) / gaps)
 
 

@@ -5,17 +5,19 @@ an active bound holds its variable; the rest drop out. With `barrier`, every ine
 and bound instead keeps `multiplier * slack = barrier`.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
+from ..linalg.pseudo_inverse import PseudoInverse
+from ..linalg.saddle_point import Face, Joined
 from ..linalg.vectors import Rows, Scalar, Vector
 from ..modelling.model import Duals, Model
 from .activity import Active
-from .system import Linearised, Solved, Unknowns, solver_for
+from .system import Linearised, Unknowns
 
 
 class Results(NamedTuple):
@@ -57,21 +59,20 @@ def conditions(model: Model, at: Unknowns, active: Active, barrier: Scalar | Non
     return Values(residuals, results, value)
 
 
-def inverse_of(
-    local: Linearised, y: Rows, active: Active, barrier: Scalar | None
-) -> Callable[[Unknowns], Solved]:
-    """From a change in the residuals to the change in the unknowns that causes it."""
-    model, held = local.model, jnp.any(active.bounds, 0)
-    diagonal, compliance = jnp.zeros_like(local.lengths), jnp.zeros_like(y)
-    if barrier is not None:
-        gaps: Array = model.gaps(local.point.x)
-        diagonal = jnp.sum(jnp.where(model.bounded, barrier / gaps**2, 0), 0)
-        compliance = jnp.where(model.is_ineq, barrier / y**2, 0)
-    solve = solver_for(local, held, active.rows, diagonal, compliance)
+class Inverse:
+    """From a change in the residuals to the least change in the unknowns that causes it."""
 
-    def inverse(right: Unknowns) -> Solved:
-        (dx, dy), converged, drifting = solve(right)
-        change = Unknowns(jnp.where(held, right.x, dx), jnp.where(active.rows, dy, -right.y))
-        return Solved(change, converged, drifting)
+    def __init__(self, local: Linearised, y: Rows, active: Active, barrier: Scalar | None):
+        model = local.model
+        diagonal, compliance = jnp.zeros_like(local.lengths), jnp.zeros_like(y)
+        if barrier is not None:
+            gaps: Array = model.gaps(local.point.x)
+            diagonal = jnp.sum(jnp.where(model.bounded, barrier / gaps**2, 0), 0)
+            compliance = jnp.where(model.is_ineq & active.rows, barrier / y**2, 0)
+        matrix = local.kkt_matrix(Face(jnp.any(active.bounds, 0), active.rows), diagonal, compliance)
+        self._present, self._inverse = matrix.present, PseudoInverse(matrix)
+        self._signs = np.repeat([1, -1], [model.n, model.m]).astype(model.dtype)
+        self.rank = self._inverse.rank
 
-    return inverse
+    def __call__(self, right: Joined) -> Joined:
+        return jnp.where(self._present, self._inverse.solve(right), self._signs * right)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
-from ..linalg.vectors import Scalar, irregular
+from ..linalg.vectors import Scalar
 from ..modelling.kinks import Rounding
 from ..modelling.model import Form, Model, Parameters
 from ..native import Policy, over_lanes
@@ -16,7 +16,7 @@ from ..native.loops import varying_like
 from ..results.points import flat_point, restore_point
 from ..results.solution import Diagnosis, Solution
 from .activity import any_weak, find_active
-from .conditions import Values, conditions, inverse_of
+from .conditions import Inverse, Values, conditions
 from .system import Linearised, Unknowns
 
 Fields = tuple
@@ -153,9 +153,9 @@ def _linearise(lanes: Lanes, parameters: Parameters, lane: _Lane, barrier: Scala
     """The active constraints, and the conditions' inverse Jacobian, both without derivatives."""
     parameters, lane, barrier = jax.lax.stop_gradient((parameters, lane, barrier))
     model = lanes.model(parameters, lane.widths)
-    local = Linearised.at(model, Unknowns(lane.x, lane.duals.rows), lanes.stores_matrices)
+    local = Linearised.at(model, lane.x, lane.duals, lanes.stores_matrices)
     active = find_active(local, lane.duals, smoothed=barrier is not None)
-    return local, active, inverse_of(local, lane.duals.rows, active, barrier)
+    return local, active, Inverse(local, lane.duals.rows, active, barrier)
 
 
 def _tangents(lanes: Lanes, both: list, lane: _Lane, barrier: Scalar | None) -> Fields:
@@ -175,18 +175,13 @@ def _tangents(lanes: Lanes, both: list, lane: _Lane, barrier: Scalar | None) -> 
         tangent = _guarded(good, Unknowns(change[:n], change[n:]), jnp.zeros_like)
         return jax.jvp(lambda at: values(chosen, at), (at,), (tangent,))[1]
 
-    def solve(_: Callable, right: Array) -> Array:
-        change, converged, drifting = inverse(Unknowns(right[:n], right[n:]))
-        trusted = jnp.where(converged | drifting, jnp.concatenate(change), jnp.nan)
-        return jnp.where(good, trusted, 0)
-
     chosen, along = [parameters[i] for i in places], jax.jit(along)
     direct = jax.jvp(lambda chosen: values(chosen, at), (chosen,), (moved,))[1]
     direct = _guarded(good, direct, jnp.zeros_like)
     change = jax.lax.custom_linear_solve(
         lambda change: jnp.where(good, jnp.concatenate(along(change).residuals), 0),
         varying_like(-jnp.concatenate(direct.residuals), good),
-        solve,
+        lambda _, right: jnp.where(good, inverse(right), 0),
         symmetric=True,
     )
     results = jax.tree.map(jnp.add, direct.results, along(change).results)
@@ -202,14 +197,8 @@ def diagnose(lanes: Lanes, parameters: Parameters, found: Found) -> Diagnosis:
 
     def one(parameters: Parameters, lane: _Lane, barrier: None) -> Diagnosis:
         local, _, inverse = _linearise(lanes, parameters, lane, barrier)
-        push = irregular(lane.x, 2) * local.energy / local.lengths
-        shift = irregular(lane.duals.rows, 2) * local.point.jacobian.magnitudes().times(
-            local.lengths
-        )
-        isolated = inverse(Unknowns(push, jnp.zeros_like(shift))).converged
-        independent = inverse(Unknowns(jnp.zeros_like(push), shift)).converged
-        strict = ~any_weak(local, lane.duals)
-        return Diagnosis(lane.good & strict, lane.good & isolated, lane.good & independent)
+        flags = ~any_weak(local, lane.duals), *inverse.rank
+        return Diagnosis(*(lane.good & flag for flag in flags))
 
     inputs = jax.lax.stop_gradient((parameters, _lanes_of(lanes, found)))
     return lanes.map(one, *inputs, None)

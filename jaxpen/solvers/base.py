@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int, UInt32
 
 from ..linalg.vectors import Rows, Scalar, Vector, irregular, positive_or
-from ..modelling.model import Duals, Form, Model, Point
+from ..modelling.model import Duals, Form, Matrices, Model, Point
 from ..modelling.sparsity import Curvature
 from ..native.loops import when
 from ..results import optimality
@@ -125,6 +125,14 @@ class AbstractSolver(eqx.Module):
     a bounded amount of work, until `report.status` is set.
     """
 
+    def method(self, form: Form) -> str:
+        """What `explain` calls the route that it takes on this form."""
+        return "general"
+
+    def matrices(self, model: Model, x: Vector) -> Matrices | None:
+        """Those that it needs only once. The driver puts them in the model."""
+        return None
+
     @abc.abstractmethod
     def init(self, model: Model, start: Start) -> Any:
         """The first state. A batch calls this often, so it evaluates no function."""
@@ -134,6 +142,10 @@ class AbstractSolver(eqx.Module):
 
     def iteration(self, state: Any) -> Iteration | None:
         return None
+
+    def is_polishing(self, state: Any) -> Bool[Array, ""] | bool:
+        """Whether it has a solution, and only improves it. No limit then ends the solve."""
+        return False
 
     def concluded(self, model: Model, state: Any) -> Report:
         """The report of a lane that has ended."""

@@ -90,8 +90,11 @@ def place(w: Work, regions: Regions) -> None:
             continue
         region = node[2] if node[3] in (Op.ASSIGN, Op.EXPORT) else w.region[i]
         outer = home[i] if node[3] in (Op.ASSIGN, Op.EXPORT) else region
+        # A rare branch keeps its nodes, unless they can leave an outermost loop altogether.
+        rare = False
         while regions.depth[outer] > regions.depth[home[i]]:
-            if regions.is_loop[outer]:
+            rare = rare or not regions.is_loop[outer]
+            if regions.is_loop[outer] and (regions.depth[outer] == 1 or not rare):
                 region = regions.parent[outer]
             outer = regions.parent[outer]
         w.region[i] = region

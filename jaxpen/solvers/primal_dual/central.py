@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ...linalg.vectors import Scalar, largest
-from ...modelling.model import Model
+from ...modelling.model import Form, Model
 from ...results.optimality import KKT
 from .iterate import Evaluation
 from .settings import Settings
@@ -19,6 +19,9 @@ class CentralPath(PrimalDual):
 
     def settings(self, dtype: np.dtype, tol: Scalar) -> Settings:
         return super().settings(dtype, tol)._replace(target_barrier=self.barrier)
+
+    def _polishes(self, form: Form) -> bool:
+        return False
 
     def _test(self, model: Model, at: Evaluation, restoring: Array) -> KKT:
         (_, _, y, z), sizes, kkt = at.iterate, at.sizes, at.kkt

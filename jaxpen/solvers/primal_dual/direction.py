@@ -12,6 +12,7 @@ from ...native.loops import when
 from .barrier import damping_gradient, probed, step_lengths
 from .iterate import Evaluation, Flag, Iterate
 from .kkt_system import KKTSystem
+from .polishing import FaceSystem, Polish
 from .regularisation import Regularisation
 from .scaling import Scaling
 from .settings import Settings
@@ -57,6 +58,8 @@ class Request(NamedTuple):
     """Whether the Hessian can show a saddle."""
     doubtful: Flag
     """Whether even zero curvature at a stationary point is reason to step aside."""
+    polish: Polish | None = None
+    """If it is active, the direction is Newton's on its face."""
 
 
 def find_direction(
@@ -97,18 +100,30 @@ def find_direction(
             step, primal, newton.residual_change, barrier, slope, shift, negative, escaping
         )
 
+    parts, face, polishing = (system.weights, system.diagonal), None, jnp.array(False)
+    if request.polish is not None:
+        face, polishing = FaceSystem(model, settings, at, request.polish, *parts), request.polish.active
+        parts = face.regularised[:2]
+
+    def use(factor: Factor, shift: Scalar) -> Direction:
+        direction = when(factor.positive & ~polishing, lambda: solve(factor, shift), none)
+        if face is None:
+            return direction
+        # A face with negative curvature gets no step, and so no length.
+        step, length = when(
+            factor.positive & polishing,
+            lambda: (face.solve(factor), jnp.ones_like(shift)),
+            direction[:2],
+        )
+        return direction._replace(step=step, length=length)
+
     shifting = Shifting(
-        metric,
+        jnp.where(polishing, 0, metric),
         request.damping,
         request.last_shift,
         stationary,
-        at.finite,
+        at.finite & ~polishing,
         settings.shift_decay,
         settings.shift_growth,
     )
-    return with_shift(
-        *system.condensed(),
-        shifting,
-        lambda factor, shift: when(factor.positive, lambda: solve(factor, shift), none),
-        none,
-    )[0]
+    return with_shift(*system.condensed(*parts), shifting, use, none)[0]

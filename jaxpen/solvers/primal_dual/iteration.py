@@ -47,6 +47,7 @@ def accept_trial(
         may_escape=~new_phase & exact & (restoring | (at.kkt.feasibility < jnp.sqrt(settings.tol))),
         # A start on a symmetry can be stationary and flat, yet a maximum of higher order.
         doubtful=(report.iterations < 2) & (state.warm is None),
+        polish=state.polish,
     )
     held = jnp.where(adaptive, at.mean(at.products), request.barrier)
     regularisation = regularise(model, settings, scaling, at, held, ~convex, restoring)
@@ -64,7 +65,7 @@ def accept_trial(
     )
     change = direction.length * direction.residual_change
     return state._replace(
-        report=_reported(model, state, at)._replace(
+        report=reported(model, state, at)._replace(
             iterations=report.iterations + (~new_phase).astype(jnp.int32),
             parameter=direction.barrier,
         ),
@@ -86,7 +87,7 @@ def accept_trial(
     ), evidence
 
 
-def _reported(model: Model, state: State, at: Evaluation) -> Report:
+def reported(model: Model, state: State, at: Evaluation) -> Report:
     _, _, y, z = at.iterate
     return state.report._replace(
         x=at.point.x,

@@ -41,23 +41,22 @@ class KKTSystem:
         has_slack, relaxation = at.paired.constraints, regularisation.relaxation
         self._per_slack = Pairs(inverse(slack, has_slack), inverse(at.bound_slacks, model.bounded))
         self._per_multiplier = Pairs(inverse(y, has_slack), inverse(z, model.bounded))
-        self._weights = inverse(
+        self.weights = inverse(
             slack * self._per_multiplier.constraints + relaxation + regularisation.dual,
             model.present(at.point.rows),
         )
-        self._diagonal = jnp.sum(z * self._per_slack.bounds, 0) + regularisation.proximal
+        diagonal = jnp.sum(z * self._per_slack.bounds, 0) + regularisation.proximal
+        self.diagonal = pinned(model.fixed, diagonal)
         self._top = at.point.jacobian.transpose_times(y) - at.point.gradient
         self._bottom = -at.residual - slack - relaxation * y
 
-    def condensed(self) -> tuple[Condensed, Vector]:
-        """The matrix, and the diagonal that is still to be added to it."""
-        at, diagonal = self._at, self._diagonal
+    def condensed(self, weights: Rows, diagonal: Vector) -> tuple[Condensed, Vector]:
+        """The matrix for these weights, and the diagonal that is still to be added to it."""
+        at = self._at
         if at.secant is None:
-            matrix = condense(at.hessian, at.point.jacobian, self._weights)
-        else:
-            matrix, extra = at.secant.condensed(at.hessian, at.iterate.y, self._weights)
-            diagonal += extra
-        return matrix, pinned(self._model.fixed, diagonal)
+            return condense(at.hessian, at.point.jacobian, weights), diagonal
+        matrix, extra = at.secant.condensed(at.hessian, at.iterate.y, weights)
+        return matrix, diagonal + extra
 
     def solve(self, factor: Factor, targets: Pairs | None, force: Vector | None = None) -> Newton:
         """With no targets, the affine step. `force` is subtracted from the gradient."""
@@ -71,7 +70,7 @@ class KKTSystem:
                 targets.constraints * per_multiplier.constraints, targets.bounds * per_slack.bounds
             )
             top, bottom = top + aimed.bounds[0] - aimed.bounds[1], bottom + aimed.constraints
-        dx, dy, moved = factor.solve_augmented(self._at.point.jacobian, self._weights, top, bottom)
+        dx, dy, moved = factor.solve_augmented(self._at.point.jacobian, self.weights, top, bottom)
         dx = jnp.where(model.fixed, 0, dx)
 
         y_rate = dy * per_multiplier.constraints

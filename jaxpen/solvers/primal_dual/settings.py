@@ -129,6 +129,12 @@ class Settings(NamedTuple):
     most_phases: int = 20
     """After so many the solve has stalled. `test_a_jump_stalls_at_the_best_point`."""
 
+    # Polishing
+    polish_rounds: int = 6
+    polish_solves: int = 30
+    polish_margin: float = 0.1
+    polish_blame: float = 0.1
+
     # Smoothing of kinks. `test_kinks.py` needs each of these.
     penalty_factor: float | None = None
     """If set, a trial must also lower the l1 penalty with this multiple of the multipliers."""

@@ -8,8 +8,9 @@ from jaxtyping import Array
 
 from ...hessians import AbstractHessian, Exact
 from ...hessians.secant import blank_secant
-from ...linalg.vectors import Scalar
-from ...modelling.model import Model
+from ...linalg.matrices import AbstractStoredMatrix
+from ...linalg.vectors import Scalar, Vector
+from ...modelling.model import Form, Matrices, Model
 from ...modelling.sparsity import Curvature
 from ...native.loops import select, when
 from ...results.optimality import KKT
@@ -17,10 +18,12 @@ from ..base import AbstractSolver, Iteration, Report, Start, inside_bounds
 from .barrier import Progress
 from .continuation import sharpen
 from .filter import Filter
-from .iterate import Evaluation, Iterate
+from .finish import polish
+from .iterate import Evaluation, Flag, Iterate
 from .iteration import accept_trial
 from .line_search import LineSearch, judge
 from .phases import choose_phase, conclude, refuse_trial
+from .polishing import Polish
 from .restoration import Restoration
 from .scaling import Scaling
 from .settings import SINGLE_PRECISION, Settings
@@ -66,6 +69,13 @@ class PrimalDual(AbstractSolver):
     def rounds_kinks(self) -> bool:
         return True
 
+    def matrices(self, model: Model, x: Vector) -> Matrices | None:
+        if model.form.degree is None or not self.hessian.has_constraint_curvature:
+            return None
+        point, hessian = self.hessian(model, x, jnp.zeros(model.m, model.dtype))
+        assert isinstance(point.jacobian, AbstractStoredMatrix)
+        return Matrices(point.jacobian, hessian)
+
     def settings(self, dtype: np.dtype, tol: Scalar) -> Settings:
         settings = Settings(
             tol,
@@ -106,6 +116,8 @@ class PrimalDual(AbstractSolver):
             warm=start.warm,
             secant=secant,
             smoothing=smoothing,
+            polish=Polish.unused(model) if self._polishes(model.form) else None,
+            convex=None,
         )
 
     def step(self, model: Model, state: State, tol: Scalar) -> State:
@@ -133,6 +145,9 @@ class PrimalDual(AbstractSolver):
         )
         passes = (at.kkt.error <= tol) & ~restoring
         accepted = at.finite & (verdict.acceptable | passes | state.new_phase | state.forced)
+        if state.polish is not None:
+            # A polished point that passes needs no direction, and a failed one a new round.
+            accepted = jnp.where(state.polish.active, ~(state.polish.moved & passes), accepted)
 
         state, exact = state._replace(scaling=scaling), self.hessian.has_constraint_curvature
         state, evidence = when(
@@ -148,7 +163,13 @@ class PrimalDual(AbstractSolver):
             state, transition, remodelled = sharpen(
                 model, settings, before, state, at, accepted, evidence, transition
             )
-        return conclude(model, settings, state, at, evidence, transition, remodelled)
+        state = conclude(model, settings, state, at, evidence, transition, remodelled)
+        if state.polish is None:
+            return state
+        return polish(model, settings, before, state, at, passes & at.finite)
+
+    def is_polishing(self, state: State) -> Flag | bool:
+        return state.polish is not None and state.polish.active
 
     def iteration(self, state: State) -> Iteration:
         return Iteration(state.step_length, state.shift, state.restoration.active, state.adaptive)
@@ -163,6 +184,10 @@ class PrimalDual(AbstractSolver):
             (report.objective, report.rows),
         )
         return report._replace(objective=objective, rows=rows)
+
+    def _polishes(self, form: Form) -> bool:
+        """Newton's step on a face needs true second derivatives."""
+        return isinstance(self.hessian, Exact) and form.has_derivatives
 
     def _test(self, model: Model, at: Evaluation, restoring: Array) -> KKT:
         """The residuals that must vanish. `CentralPath` has others."""

@@ -9,6 +9,7 @@ from .barrier import Progress
 from .filter import Filter
 from .iterate import Flag, Iterate
 from .line_search import LineSearch
+from .polishing import Polish
 from .restoration import Restoration
 from .scaling import Scaling
 from .smoothing import Smoothing
@@ -44,6 +45,10 @@ class State(NamedTuple):
     """Only for an approximate Hessian."""
     smoothing: Smoothing | None
     """Only for a model with kinks."""
+    polish: Polish | None
+    """Only for an exact Hessian."""
+    convex: Flag | None
+    """Only for a linear or quadratic programme: whether it is on Mehrotra's route."""
 
     @property
     def iterate(self) -> Iterate:
