@@ -104,7 +104,8 @@ def compiled_solve(
         own_warm_start = warm_start is not None and jnp.ndim(warm_start.status) > 0
 
         examples = [*filter(eqx.is_array, jax.tree.leaves(one_lane[1])), *closed_over]
-        structured = with_structure(form, examples, flatten(one_lane[0], dtype))
+        programme = options.solver.solves_as_programme(form)
+        structured = with_structure(form, examples, flatten(one_lane[0], dtype), programme)
         own_form = form if options.solver.sparsity() is None else structured
         policy = policy_for(options.backend, own_form, options.solver)
 

@@ -112,3 +112,9 @@ def condense(
 def pinned(held: Bool[Array, " n"], diagonal: Vector) -> Vector:
     """A diagonal so large where `held` that those variables drop out of the system."""
     return jnp.where(held, float(jnp.finfo(diagonal.dtype).max) ** 0.9, diagonal)
+
+
+def border_of(jacobian: AbstractMatrix) -> Indices:
+    """The rows that a sparse factorisation keeps out of the condensed matrix."""
+    plan = jacobian.elimination if isinstance(jacobian, Sparse) else None
+    return plan.border if isinstance(plan, Elimination) else np.zeros(0, np.int32)

@@ -29,6 +29,10 @@ Entries = Float[Array, " entries"]
 Schedule = Int[np.ndarray, "steps indices width"]
 # The scatter of a longer step would not stay in the cache.
 _WIDEST = 2**16
+# A row with more entries fills more of the condensed matrix than it would take up in the border.
+_SHORT_ROW = 4
+# The border makes each solve longer, so it must save more than this factor in the factorisation.
+_MUCH_CHEAPER = 1.3
 
 
 def _schedule(by_level: Sequence[np.ndarray], padding: Sequence[int]) -> Schedule:
@@ -46,7 +50,7 @@ def _schedule(by_level: Sequence[np.ndarray], padding: Sequence[int]) -> Schedul
 class Elimination:
     n: int
     border: Indices
-    """The Jacobian's long rows."""
+    """The Jacobian's rows that stay out of the condensed matrix."""
     size: int
     """Of `Entries`."""
     of_hessian: Int[np.ndarray, "2 entries"]
@@ -58,11 +62,36 @@ class Elimination:
     """A target, the two entries whose product it loses, and their pivot."""
     substitutions: Schedule
     """An entry of the factor, its row and its column."""
+    work: int
+    """The multiplications that form and factorise it."""
 
     @classmethod
-    def plan(cls, hessian: Pattern, jacobian: Pattern, most_updates: float) -> "Elimination | None":
-        """None if forming and factorising the matrix would take more updates than that."""
-        n, long = jacobian.shape[1], jacobian.long_rows
+    def cheapest(
+        cls, hessian: Pattern, jacobian: Pattern, most_updates: float
+    ) -> "Elimination | None":
+        """For a quasi-definite matrix, whose pivots may come in any order (Vanderbei 1995).
+
+        More rows then go in the border, if that is much cheaper.
+        """
+        many = np.bincount(jacobian.rows, minlength=jacobian.shape[0]) > _SHORT_ROW
+        mixed = cls.plan(hessian, jacobian, most_updates, many)
+        if mixed is not None:
+            most_updates = min(most_updates, _MUCH_CHEAPER * mixed.work)
+        return cls.plan(hessian, jacobian, most_updates) or mixed
+
+    @classmethod
+    def plan(
+        cls,
+        hessian: Pattern,
+        jacobian: Pattern,
+        most_updates: float,
+        border: Bool[np.ndarray, " rows"] | None = None,
+    ) -> "Elimination | None":
+        """None if forming and factorising the matrix would take more updates than that.
+
+        By default the long rows are the border, and come last. A given `border` comes anywhere.
+        """
+        n, long = jacobian.shape[1], jacobian.long_rows if border is None else border
         short, outside = np.flatnonzero(~long[jacobian.rows]), np.flatnonzero(long[jacobian.rows])
         most_updates -= np.sum(np.bincount(jacobian.rows[short]) ** 2.0) / 2
         if most_updates < 0:
@@ -76,7 +105,7 @@ class Elimination:
         ]
         i, j = map(np.concatenate, zip(*places, (np.arange(total),) * 2, strict=True))
         half = sparse.csr_array((np.ones(len(i), bool), (i, j)), (total, total))
-        order = levels((half + half.T).tocsr(), n, most_updates)
+        order = levels((half + half.T).tocsr(), n if border is None else total, most_updates)
         if order is None:
             return None
         find = _Finder(order, total)
@@ -99,6 +128,7 @@ class Elimination:
             np.stack([outside, find(*places[2])]),
             _schedule(updates, [start, start, start, 0]),
             _schedule(substitutions, [start, total, total]),
+            len(first) + sum(level.shape[1] for level in updates),
         )
 
     @property

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .condensed import Factor, condense, pinned
+from .condensed import Factor, border_of, condense, pinned
 from .iterative import conjugate_gradients
 from .krylov import Outcome, Preconditioned, restarted_gcr
 from .matrices import AbstractMatrix, AbstractStoredMatrix
@@ -82,7 +82,10 @@ class Regularised(NamedTuple):
         weights = jnp.where(face.active, 1 / (compliance + dual), 0)
         primal = _OVER_ENTRIES * accuracy.entries * scale
         if isinstance(jacobian, AbstractStoredMatrix):
-            primal += _OVER_ROUNDING * eps * jacobian.map(jnp.square).transpose_times(weights)
+            folded = jacobian.map(jnp.square).transpose_times(weights)
+            if len(border_of(jacobian)):  # Its pivots are rounded by `eps * scale / primal`.
+                folded = jnp.maximum(folded, scale / accuracy.dual)
+            primal += _OVER_ROUNDING * eps * folded
         # Rounding gives a null vector an eigenvalue `e`. GCR would begin to resolve that once
         # the image is shorter than `sqrt(e)`.
         of_x = jnp.sqrt(accuracy.entries / _ROUNDINGS * scale / primal)

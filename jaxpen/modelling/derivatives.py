@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..linalg.matrices import AbstractStoredMatrix, Dense, Implicit, Sparse, take
@@ -59,7 +60,7 @@ def differentiate(
 
 
 def _long_rows(model: Model, sparse: Compression, x: Vector) -> Float[Array, "k n"]:
-    chosen = sparse.elimination.border
+    chosen = np.flatnonzero(sparse.jacobian.long_rows)
     return jax.jacrev(lambda x: take(model.rows(x), chosen))(x) if len(chosen) else x[:0]
 
 

@@ -95,8 +95,12 @@ class Compression:
 class Structure:
     """A form's sparsity. Each part is found when first asked for, since it may never be."""
 
-    def __init__(self, form: Form, types: list, vector: Any):
-        """`types` are the parameters', and `vector` is that of `x`."""
+    def __init__(self, form: Form, types: list, vector: Any, proximal: bool = False):
+        """`types` are the parameters', and `vector` is that of `x`.
+
+        With `proximal`, whoever factorises keeps the matrix quasi-definite.
+        """
+        self._proximal = proximal and form.dtype == np.float64
         self._form, self._types, self._vector = form, types, vector
         self.n, self.m = form.x.size, form.ineq.size + form.eq.size
         self._budget = min((self.n**3 / 6 + self.m * self.n**2 / 2) / _OVERHEAD, MOST_UPDATES)
@@ -140,14 +144,15 @@ class Structure:
             return None
         if (hessian := self._hessian(curvature)) is None:
             return None
-        plan: Elimination | Filled | None = Elimination.plan(hessian, self._jacobian, self._budget)
+        planner = Elimination.cheapest if self._proximal else Elimination.plan
+        plan: Elimination | Filled | None = planner(hessian, self._jacobian, self._budget)
         thin = len(hessian) + len(self._jacobian) < _THIN * self.n * (self.n + self.m)
         if plan is None and thin and self._budget == MOST_UPDATES:
             plan = Filled.plan(self._jacobian, MOST_UPDATES)
         return None if plan is None else Compression.of(self._jacobian, hessian, plan)
 
 
-def with_structure(form: Form, parameters: Parameters, x: Vector) -> Form:
+def with_structure(form: Form, parameters: Parameters, x: Vector, proximal: bool = False) -> Form:
     """The form, whose derivatives are now sparse where that pays. The arrays are examples."""
     types, vector, rounded = list(map(jax.typeof, parameters)), jax.typeof(x), form.rounded
     if rounded is not None:
@@ -155,4 +160,4 @@ def with_structure(form: Form, parameters: Parameters, x: Vector) -> Form:
         rounded = dataclasses.replace(
             rounded, structure=Structure(rounded, types + rounding, vector)
         )
-    return dataclasses.replace(form, rounded=rounded, structure=Structure(form, types, vector))
+    return dataclasses.replace(form, rounded=rounded, structure=Structure(form, types, vector, proximal))

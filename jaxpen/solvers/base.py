@@ -125,9 +125,9 @@ class AbstractSolver(eqx.Module):
     a bounded amount of work, until `report.status` is set.
     """
 
-    def method(self, form: Form) -> str:
-        """What `explain` calls the route that it takes on this form."""
-        return "general"
+    def solves_as_programme(self, form: Form) -> bool:
+        """Whether it takes the route for linear and quadratic programmes."""
+        return False
 
     def matrices(self, model: Model, x: Vector) -> Matrices | None:
         """Those that it needs only once. The driver puts them in the model."""

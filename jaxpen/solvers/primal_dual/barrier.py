@@ -67,7 +67,7 @@ def least_barrier(
     return jnp.maximum(cut * at.mean(at.products), model.eps**2 * at.objective_size)
 
 
-def probed(settings: Settings, at: Evaluation, affine: Newton) -> tuple[Scalar, Pairs]:
+def probed(settings: Settings, at: Evaluation, affine: Newton, on_route: Flag | bool = False) -> tuple[Scalar, Pairs]:
     """The barrier that the affine step suggests, and the corrector's term for each pair."""
     primal, dual = step_lengths(affine, 1.0)
     products, mean = at.products, at.mean(at.products)
@@ -80,6 +80,8 @@ def probed(settings: Settings, at: Evaluation, affine: Newton) -> tuple[Scalar, 
     # needs a larger barrier. The products may double in one step.
     needed = settings.second_order_share * at.mean(jax.tree.map(jnp.abs, second_order))
     needed = jnp.minimum(needed, mean / jnp.minimum(primal, dual))
+    # On a convex programme Mehrotra's rule and his whole corrector need neither safeguard.
+    primal, dual = (jnp.where(on_route, 1, length) for length in (primal, dual))
     barrier = jnp.maximum(mehrotra, jnp.where(jnp.minimum(primal, dual) < 1, needed, 0))
     # The corrector's term is that of the part of the affine step that can be taken.
     return jnp.where(mean > 0, barrier, 0), jax.tree.map(

@@ -1,5 +1,7 @@
 """The search direction: one factorisation, a predictor that sets the barrier, and a corrector."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,6 +15,7 @@ from .barrier import damping_gradient, probed, step_lengths
 from .iterate import Evaluation, Flag, Iterate
 from .kkt_system import KKTSystem
 from .polishing import FaceSystem, Polish
+from .quadratic import StartSystem
 from .regularisation import Regularisation
 from .scaling import Scaling
 from .settings import Settings
@@ -60,6 +63,9 @@ class Request(NamedTuple):
     """Whether even zero curvature at a stationary point is reason to step aside."""
     polish: Polish | None = None
     """If it is active, the direction is Newton's on its face."""
+    on_route: Flag | None = None
+    new_phase: Flag | bool = False
+    """With both, it leads to Mehrotra's starting point."""
 
 
 def find_direction(
@@ -74,9 +80,10 @@ def find_direction(
     system, none = KKTSystem(model, at, regularisation), Direction.none(at.iterate)
     stationary = kkt.stationarity < jnp.sqrt(settings.tol)
     may_escape = request.may_escape & stationary & (kkt.complementarity < jnp.sqrt(settings.tol))
+    on_route = request.on_route is not None and request.on_route
 
     def solve(factor: Factor, shift: Scalar) -> Direction:
-        suggested, second_order = probed(settings, at, system.solve(factor, None))
+        suggested, second_order = probed(settings, at, system.solve(factor, None), on_route)
         barrier = jnp.maximum(jnp.where(request.adaptive, suggested, 0), request.barrier)
         arrived = barrier < 2 * settings.target_barrier
         barrier = jnp.where(arrived, settings.target_barrier, barrier)
@@ -87,7 +94,7 @@ def find_direction(
         negative = shift > limits.flat + request.damping
         escaping = may_escape & (negative | (request.doubtful & (softest < limits.flat)))
         push = saddle_push(escaping, jnp.where(negative, shift, softest) * metric * at.lengths)
-        damping = damping_gradient(model, settings, scaling, barrier)
+        damping = jnp.where(on_route, 0, damping_gradient(model, settings, scaling, barrier))
         newton = system.solve(factor, targets, push - damping)
 
         tau = jnp.clip(1 - kkt.error, settings.least_tau, settings.most_tau)
@@ -100,29 +107,34 @@ def find_direction(
             step, primal, newton.residual_change, barrier, slope, shift, negative, escaping
         )
 
-    parts, face, polishing = (system.weights, system.diagonal), None, jnp.array(False)
+    # Two other systems may take the place of Newton's, and so share its factorisation.
+    parts, usual = (system.weights, system.diagonal), jnp.array(True)
+    others: list[tuple[Flag, Callable[[Factor], Iterate]]] = []
+    if request.on_route is not None:
+        starting = request.on_route & request.new_phase & (at.products.sum() > 0)
+        start = StartSystem(model, settings, at, starting, *parts)
+        parts, usual = (start.weights, start.diagonal), usual & ~starting
+        others.append((starting, start.solve))
     if request.polish is not None:
-        face, polishing = FaceSystem(model, settings, at, request.polish, *parts), request.polish.active
-        parts = face.regularised[:2]
+        face = FaceSystem(model, settings, at, request.polish, *parts)
+        parts, usual = face.regularised[:2], usual & ~request.polish.active
+        others.append((request.polish.active, face.solve))
 
     def use(factor: Factor, shift: Scalar) -> Direction:
-        direction = when(factor.positive & ~polishing, lambda: solve(factor, shift), none)
-        if face is None:
-            return direction
-        # A face with negative curvature gets no step, and so no length.
-        step, length = when(
-            factor.positive & polishing,
-            lambda: (face.solve(factor), jnp.ones_like(shift)),
-            direction[:2],
-        )
-        return direction._replace(step=step, length=length)
+        """Without a positive matrix, the step and its length are zero."""
+        direction = when(factor.positive & usual, lambda: solve(factor, shift), none)
+        for wanted, other in others:
+            whole = functools.partial(lambda other: (other(factor), jnp.ones_like(shift)), other)
+            step, length = when(factor.positive & wanted, whole, direction[:2])
+            direction = direction._replace(step=step, length=length)
+        return direction
 
     shifting = Shifting(
-        jnp.where(polishing, 0, metric),
+        jnp.where(usual, metric, 0),
         request.damping,
         request.last_shift,
         stationary,
-        at.finite & ~polishing,
+        at.finite & usual,
         settings.shift_decay,
         settings.shift_growth,
     )

@@ -35,6 +35,7 @@ def accept_trial(
         jnp.where(restoring, at.kkt.stationarity, at.kkt.error),
     )
     adaptive = (progress.idle < settings.progress_memory) & settings.adaptive_barrier
+    adaptive |= state.on_route
     damping = jnp.where(state.fraction == 1, eased(settings, state.damping), state.damping)
     convex = state.shift <= precision_of(model.dtype).least_shift
 
@@ -48,6 +49,8 @@ def accept_trial(
         # A start on a symmetry can be stationary and flat, yet a maximum of higher order.
         doubtful=(report.iterations < 2) & (state.warm is None),
         polish=state.polish,
+        on_route=state.convex,
+        new_phase=new_phase,
     )
     held = jnp.where(adaptive, at.mean(at.products), request.barrier)
     regularisation = regularise(model, settings, scaling, at, held, ~convex, restoring)
@@ -63,6 +66,10 @@ def accept_trial(
     filter, weights = when(
         kept, lambda: (_extended(settings, state, verdict), state.search.weights), empty
     )
+    search = state.searching(
+        lambda: begin_search(model, settings, scaling, at, direction, weights, restoring),
+        state.search._replace(step=direction.step, length=direction.length),
+    )
     change = direction.length * direction.residual_change
     return state._replace(
         report=reported(model, state, at)._replace(
@@ -70,7 +77,7 @@ def accept_trial(
             parameter=direction.barrier,
         ),
         slack=at.iterate.slack,
-        search=begin_search(model, settings, scaling, at, direction, weights, restoring),
+        search=search,
         fraction=jnp.ones_like(state.fraction),
         step_length=state.fraction * state.search.length,
         filter=filter,

@@ -2,13 +2,14 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from ...modelling.model import Model
 from ...native.loops import select
 from ...results.optimality import NEAR
 from ...results.status import Status
-from ..base import step_off, verdict
+from ..base import inside_bounds, step_off, verdict
 from .barrier import Progress
 from .iterate import Evaluation, Flag
 from .line_search import backtrack
@@ -64,7 +65,8 @@ def choose_phase(
     violated = (state.report.kkt.feasibility > settings.tol) & is_violated(settings, at)
     enter = ~restoration.active & troubled & violated
     leave = accepted & ~state.new_phase & restoration.is_done(model, settings, state.scaling, at)
-    return Transition((enter | stuck) & ~leave, (restoration.active | enter) & ~leave, leave)
+    transition = Transition((enter | stuck) & ~leave, (restoration.active | enter) & ~leave, leave)
+    return select(state.on_route, jax.tree.map(jnp.zeros_like, transition), transition)
 
 
 def conclude(
@@ -81,6 +83,7 @@ def conclude(
     If the model's kinks were `remodelled`, what was found at this point no longer holds.
     """
     report, restoration = state.report, state.restoration
+    # Without a retry, `nearby` is the last feasible point.
     retry, nearby = step_off(model, restoration.last_feasible, at.point, at.finite, report)
     # The objective may have led the iterates astray. So before `infeasible` or `unbounded` the
     # solve goes back to the last feasible point, or else seeks one from the start. On a convex
@@ -94,6 +97,11 @@ def conclude(
     back = ((evidence.infeasible | slow) & (known | ~sought)) | (evidence.diverged & ~known)
     back &= ~remodelled
     seek = back & ~known
+    x, convex = jnp.where(retry | back, nearby, report.x), state.convex
+    if convex is not None:
+        left = convex & _has_failed(settings, state, at, evidence)
+        x = jnp.where(left, inside_bounds(model, nearby, settings.bound_push), x)
+        back, seek, convex = back | left, seek & ~left, convex & ~left
     new_phase = transition.restart | transition.restored | retry | back
     circling = (transition.restart | back) & (report.stages >= settings.most_phases)
     status = verdict(
@@ -107,7 +115,7 @@ def conclude(
     again = (state.new_phase & restoration.active) | remodelled
     return state._replace(
         report=report._replace(
-            x=jnp.where(retry | back, nearby, report.x),  # Without a retry, the feasible point.
+            x=x,
             status=status,
             stages=report.stages + (state.new_phase & ~retry).astype(jnp.int32),
             evaluations=report.evaluations + 1,
@@ -120,4 +128,12 @@ def conclude(
         ),
         new_phase=new_phase,
         forced=state.forced | again,
+        convex=convex,
     )
+
+
+def _has_failed(settings: Settings, state: State, at: Evaluation, evidence: Evidence) -> Flag:
+    """Whether Mehrotra's steps have, as they do on an infeasible or unbounded programme."""
+    idle = state.progress.idle > settings.patience
+    slow = state.restoration.slow >= settings.slow_iterations
+    return idle | slow | evidence.diverged | state.restoration.nonconvex | ~at.finite

@@ -3,8 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
+from ...linalg.condensed import border_of
 from ...linalg.matrices import AbstractStoredMatrix
 from ...linalg.vectors import Rows, Scalar, Vector
 from ...modelling.model import Model
@@ -50,12 +52,16 @@ def regularise(
     stabilised = jnp.where(model.is_ineq, 0, share / (size + at.products.sum()) * at.row_sizes**2)
     relaxation += jnp.where(shifted, stabilised, 0)
     dual = _dual(model, settings, at) + jnp.where(shifted, 0, stabilised)
+    proximal = jnp.where(restoring, proximal_weights(settings, scaling, barrier), 0)
+    if model.matrices is not None:
+        least = settings.proximal * at.sizes.force * per_length
+        proximal = jnp.maximum(proximal, least - jnp.abs(at.hessian.diagonal()))
     # One dominant variable must not set the regularisation of all the others.
     metric = jnp.minimum(at.sizes.objective * per_length, settings.own_terms * at.sizes.force)
     return Regularisation(
         jnp.where(restoring, 1 / penalty_weights(scaling), relaxation),
         jnp.where(restoring, 0, dual),
-        jnp.where(restoring, proximal_weights(settings, scaling, barrier), 0),
+        proximal,
         metric * per_length,
     )
 
@@ -75,7 +81,9 @@ def _dual(model: Model, settings: Settings, at: Evaluation) -> Rows:
     equilibrated = jnp.where(equilibrated > 0, equilibrated, squares * (1 / size))
     of_equality = settings.dual_regularisation * equilibrated
     least = settings.least_dual_regularisation * model.eps * (1 / size)
-    return least * squares + jnp.where(model.is_ineq, 0, of_equality)
+    # In a programme, an inequality outside the condensed matrix may be a pivot as well.
+    pivots = np.isin(np.arange(model.m), border_of(jacobian)) & (model.matrices is not None)
+    return least * squares + jnp.where(model.is_ineq & ~pivots, 0, of_equality)
 
 
 def eased(settings: Settings, damping: Scalar) -> Scalar:

@@ -129,6 +129,20 @@ class Settings(NamedTuple):
     most_phases: int = 20
     """After so many the solve has stalled. `test_a_jump_stalls_at_the_best_point`."""
 
+    # Linear and quadratic programmes
+    equilibrations: int = 3
+    """The rounds of equilibration for the start. `test_a_programme_in_mixed_units`."""
+    start_shifts: tuple[float, float] = (1.5, 0.5)
+    """Mehrotra (1992), section 7."""
+    least_start: float = 1e-2
+    """The least that the second of them adds. `test_a_start_that_is_already_complementary`."""
+    proximal: float = 1e-7
+    """The least curvature of a variable. Its product with `dual_regularisation` is above the
+    precision, so any order of pivots is stable (Gill, Saunders and Shinnerl 1996)."""
+    patience: int = 8
+    """After so many iterations with no progress, the general method takes over.
+    `test_infeasible_linear_programmes`."""
+
     # Polishing
     polish_rounds: int = 6
     polish_solves: int = 30

@@ -21,9 +21,10 @@ from .filter import Filter
 from .finish import polish
 from .iterate import Evaluation, Flag, Iterate
 from .iteration import accept_trial
-from .line_search import LineSearch, judge
+from .line_search import LineSearch, Verdict, judge
 from .phases import choose_phase, conclude, refuse_trial
 from .polishing import Polish
+from .quadratic import is_convex
 from .restoration import Restoration
 from .scaling import Scaling
 from .settings import SINGLE_PRECISION, Settings
@@ -69,8 +70,11 @@ class PrimalDual(AbstractSolver):
     def rounds_kinks(self) -> bool:
         return True
 
+    def solves_as_programme(self, form: Form) -> bool:
+        return form.degree is not None and isinstance(self.hessian, Exact)
+
     def matrices(self, model: Model, x: Vector) -> Matrices | None:
-        if model.form.degree is None or not self.hessian.has_constraint_curvature:
+        if not self.solves_as_programme(model.form):
             return None
         point, hessian = self.hessian(model, x, jnp.zeros(model.m, model.dtype))
         assert isinstance(point.jacobian, AbstractStoredMatrix)
@@ -97,6 +101,10 @@ class PrimalDual(AbstractSolver):
         if not self.hessian.has_constraint_curvature:
             stepped = model if smoothing is None else model.rounded(smoothing.rounding(zero))
             secant = blank_secant(stepped, self.hessian.curvature)
+        convex = None
+        if model.matrices is not None:
+            convex = is_convex(model, model.matrices) & self.adaptive_barrier
+            convex &= True if start.warm is None else ~start.warm
         return State(
             report=report._replace(widths=smoothing and smoothing.widths),
             slack=search.aim,
@@ -117,7 +125,7 @@ class PrimalDual(AbstractSolver):
             secant=secant,
             smoothing=smoothing,
             polish=Polish.unused(model) if self._polishes(model.form) else None,
-            convex=None,
+            convex=convex,
         )
 
     def step(self, model: Model, state: State, tol: Scalar) -> State:
@@ -129,20 +137,24 @@ class PrimalDual(AbstractSolver):
         scaling, at = evaluate(model, settings, self.hessian, state)
         restoring, no = state.restoration.active, jnp.array(False)
         at = at._replace(kkt=self._test(model, at, restoring))
-        verdict = judge(
-            model,
-            settings,
-            scaling,
-            state.search,
-            state.filter,
-            state.iterate,
-            state.report.rows,
-            at,
-            state.fraction,
-            state.report.parameter,
-            state.most_violation,
-            restoring,
-        )
+
+        def judged() -> Verdict:
+            return judge(
+                model,
+                settings,
+                scaling,
+                state.search,
+                state.filter,
+                state.iterate,
+                state.report.rows,
+                at,
+                state.fraction,
+                state.report.parameter,
+                state.most_violation,
+                restoring,
+            )
+
+        verdict = state.searching(judged, Verdict(~no, ~no, *[jnp.zeros_like(tol)] * 2))
         passes = (at.kkt.error <= tol) & ~restoring
         accepted = at.finite & (verdict.acceptable | passes | state.new_phase | state.forced)
         if state.polish is not None:

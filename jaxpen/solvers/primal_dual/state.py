@@ -1,9 +1,11 @@
 """What the solver carries from one step to the next."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 from ...hessians.secant import Secant
 from ...linalg.vectors import Rows, Scalar
+from ...native.loops import when
 from ..base import Report
 from .barrier import Progress
 from .filter import Filter
@@ -13,6 +15,8 @@ from .polishing import Polish
 from .restoration import Restoration
 from .scaling import Scaling
 from .smoothing import Smoothing
+
+Result = TypeVar("Result")
 
 
 class State(NamedTuple):
@@ -48,8 +52,17 @@ class State(NamedTuple):
     polish: Polish | None
     """Only for an exact Hessian."""
     convex: Flag | None
-    """Only for a linear or quadratic programme: whether it is on Mehrotra's route."""
+    """Only for a linear or quadratic programme: whether it is convex, and making progress."""
 
     @property
     def iterate(self) -> Iterate:
         return Iterate(self.report.x, self.slack, *self.report.duals)
+
+    @property
+    def on_route(self) -> Flag | bool:
+        """Whether it takes Mehrotra's steps, with no line search."""
+        return self.convex is not None and self.convex
+
+    def searching(self, compute: Callable[[], Result], otherwise: Result) -> Result:
+        """What only a line search needs."""
+        return compute() if self.convex is None else when(~self.convex, compute, otherwise)

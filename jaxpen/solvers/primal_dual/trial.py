@@ -54,7 +54,8 @@ def evaluate(
     present, units, tol = model.present(point.rows), scaling.units, settings.tol
     has_slack = model.is_ineq & present
     # The slack reset: a constraint that holds with room to spare has no residual.
-    slack = jnp.where(point.rows > settings.slack_reset * slack, point.rows, slack)
+    reset = (point.rows > settings.slack_reset * slack) & jnp.logical_not(state.on_route)
+    slack = jnp.where(reset, point.rows, slack)
     slack, y = jnp.where(has_slack, slack, 0), jnp.where(present, y, 0)
     lengths = scaling.lengths(x)
     curvature = hessian.magnitudes().times(optimality.curvature_reach(model, units, x, tol))
