@@ -50,7 +50,7 @@ class _Expansion:
         self._expander = Expander(graph)
         self._expander.most_products = _MOST_PRODUCTS if singly else _MOST_PRODUCTS_IN_LANES
         if singly:
-            self._expander.spare_products = 2 * _MOST_PRODUCTS
+            self._expander.spare_products, self._expander.singly = 2 * _MOST_PRODUCTS, True
         self.idle, self.occupied = graph.leaves(Op.INPUT, (2,))
         self.inputs = [graph.leaves(Op.INPUT, aval.shape) for aval in avals]
         # Loading extends the sign, which an unsigned value does not have.
@@ -130,11 +130,12 @@ def build(
     """The program for `size` problems whose operands have these types. It may be `Unsupported`."""
     if any(piece.traced.jaxpr.effects for piece in task.pieces):
         raise Unsupported("it has side effects, such as printing")
+    singly = size <= _SINGLY and tuning.width in (None, 1)
     try:
         wide = any(aval.dtype.itemsize == 8 for aval in (*avals, *task.avals))
-        expansion = _Expansion(task, avals, not wide, size <= _SINGLY)
+        expansion = _Expansion(task, avals, not wide, singly)
     except NeedsWide:
-        expansion = _Expansion(task, avals, False, size <= _SINGLY)
+        expansion = _Expansion(task, avals, False, singly)
     graph = expansion.graph
     scheduler = Scheduler(graph, expansion.results)
     straight = tuning.straight

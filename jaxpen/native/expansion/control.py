@@ -78,7 +78,7 @@ def loop(
         carry, guard = variables[:-1], variables[-1, ...]
         region.guard = int(guard)
         with _for_lanes(e, guard):
-            after = e.select(guard, body(carry), carry)
+            after = body(carry) if e.singly else e.select(guard, body(carry), carry)
             onward = graph.op(Op.BOTH, guard, going(after))
         graph.assign(variables, np.append(after, onward), first=False)
     return np.where(after == carry, start, graph.leaves(Op.ALIAS, carry.shape, carry))

@@ -51,6 +51,8 @@ class Expander:
     """The multiplications in one matrix operation above which BLAS is the better tool."""
     spare_products: float = math.inf
     """How many more may come in large matrix operations, taken together."""
+    singly = False
+    """Whether there is one lane, which then runs a loop's body only while it is going."""
 
     def __init__(self, graph: Graph):
         self.graph = graph

@@ -81,6 +81,9 @@ def find_direction(
     stationary = kkt.stationarity < jnp.sqrt(settings.tol)
     may_escape = request.may_escape & stationary & (kkt.complementarity < jnp.sqrt(settings.tol))
     on_route = request.on_route is not None and request.on_route
+    # A programme that is known to be convex needs a shift only against rounding.
+    curved = jnp.logical_not(on_route)
+    may_escape &= curved
 
     def solve(factor: Factor, shift: Scalar) -> Direction:
         suggested, second_order = probed(settings, at, system.solve(factor, None), on_route)
@@ -91,7 +94,7 @@ def find_direction(
         targets = jax.tree.map(lambda term: barrier - jnp.where(corrector, term, 0), second_order)
 
         softest = jnp.min(factor.pivots / metric)
-        negative = shift > limits.flat + request.damping
+        negative = (shift > limits.flat + request.damping) & curved
         escaping = may_escape & (negative | (request.doubtful & (softest < limits.flat)))
         push = saddle_push(escaping, jnp.where(negative, shift, softest) * metric * at.lengths)
         damping = jnp.where(on_route, 0, damping_gradient(model, settings, scaling, barrier))
@@ -133,7 +136,7 @@ def find_direction(
         jnp.where(usual, metric, 0),
         request.damping,
         request.last_shift,
-        stationary,
+        stationary | on_route,
         at.finite & usual,
         settings.shift_decay,
         settings.shift_growth,

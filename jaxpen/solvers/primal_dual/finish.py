@@ -21,10 +21,10 @@ def polish(
     assert last is not None
 
     def begin() -> tuple:
-        wanted = is_worth_polishing(settings, at, search.step, search.length)
+        first = first_guess(model, settings, at, search.step)
+        wanted = is_worth_polishing(settings, at, first.guess, search.step, search.length)
         if state.smoothing is not None:
             wanted &= state.smoothing.level == 0
-        first = first_guess(model, settings, at, search.step)
         first = first._replace(rounds=jnp.where(wanted, first.rounds, 0))
         return state.report, first, jax.tree.map(jnp.zeros_like, search.step)
 

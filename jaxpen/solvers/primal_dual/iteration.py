@@ -37,7 +37,7 @@ def accept_trial(
     adaptive = (progress.idle < settings.progress_memory) & settings.adaptive_barrier
     adaptive |= state.on_route
     damping = jnp.where(state.fraction == 1, eased(settings, state.damping), state.damping)
-    convex = state.shift <= precision_of(model.dtype).least_shift
+    convex = (state.shift <= precision_of(model.dtype).least_shift) | state.on_route
 
     request = Request(
         adaptive=adaptive,

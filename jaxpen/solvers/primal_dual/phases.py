@@ -136,4 +136,4 @@ def _has_failed(settings: Settings, state: State, at: Evaluation, evidence: Evid
     """Whether Mehrotra's steps have, as they do on an infeasible or unbounded programme."""
     idle = state.progress.idle > settings.patience
     slow = state.restoration.slow >= settings.slow_iterations
-    return idle | slow | evidence.diverged | state.restoration.nonconvex | ~at.finite
+    return idle | slow | evidence.diverged | ~at.finite

@@ -42,9 +42,19 @@ class Polish(NamedTuple):
         return self.rounds > 0
 
 
-def is_worth_polishing(settings: Settings, at: Evaluation, step: Iterate, length: Array) -> Flag:
-    """Newton's step from a solution estimates its error."""
-    return largest(jnp.abs(step.x) * (1 / at.sizes.resolution)) > settings.tol * length
+def is_worth_polishing(
+    settings: Settings, at: Evaluation, guess: Pairs, step: Iterate, length: Array
+) -> Flag:
+    """Whether the solution's error exceeds the tolerance.
+
+    Newton's step estimates it, but where nothing bends that may only wander in a flat valley.
+    There the slacks of the active constraints show it.
+    """
+    per_length = 1 / at.sizes.resolution
+    move = jnp.where(at.hessian.diagonal() != 0, jnp.abs(step.x) * per_length, 0)
+    slacks = Pairs(at.iterate.slack / at.row_sizes, at.bound_slacks * per_length[None])
+    slack = jax.tree.map(lambda active, share: jnp.where(active, share, 0), guess, slacks).largest()
+    return (largest(move) > settings.tol * length) | (slack > settings.tol)
 
 
 def first_guess(model: Model, settings: Settings, at: Evaluation, step: Iterate) -> Polish:

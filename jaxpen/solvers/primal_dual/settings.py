@@ -136,8 +136,8 @@ class Settings(NamedTuple):
     """Mehrotra (1992), section 7."""
     least_start: float = 1e-2
     """The least that the second of them adds. `test_a_start_that_is_already_complementary`."""
-    proximal: float = 1e-7
-    """The least curvature of a variable. Its product with `dual_regularisation` is above the
+    proximal: float = 2e-8
+    """The least curvature of a variable. Its product with `dual_regularisation` is the
     precision, so any order of pivots is stable (Gill, Saunders and Shinnerl 1996)."""
     patience: int = 8
     """After so many iterations with no progress, the general method takes over.
