@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ..linalg.saddle_point import Face
-from ..linalg.vectors import Rows
+from ..linalg.vectors import Rows, positive_or
 from ..modelling.model import Duals, Sides
 from ..native.loops import when
 from ..results import optimality
@@ -55,6 +55,16 @@ def _measure(local: Linearised, duals: Duals) -> _Measures:
     )
 
 
+def _influence(local: Linearised) -> Array:
+    """By what share a move to each bound would change a row's terms, or the variable's own."""
+    model, point = local.model, local.point
+    magnitudes = point.jacobian.magnitudes()
+    terms = magnitudes.times(jnp.abs(point.x)) + jnp.abs(point.rows)
+    rate = magnitudes.transpose_times(positive_or(1 / terms, 0))
+    rate += local.hessian.magnitudes().times(local.lengths) / (local.force * local.lengths)
+    return _joined(jnp.zeros_like(terms), jnp.where(model.bounded, model.gaps(point.x) * rate[None], 0))
+
+
 def _survival(local: Linearised, duals: Duals) -> Array:
     """The share of each multiplier that is left after a Newton step to a zero barrier.
 
@@ -85,7 +95,9 @@ def find_active(local: Linearised, duals: Duals, smoothed: bool) -> Active:
     if smoothed:
         return Active(model.present(local.point.rows), fixed)
     slack, of_forces, of_energy = _measure(local, duals)
-    sure = (of_energy > 10 * slack) | ((slack == 0) & (of_forces > 0))
+    # A tiny variable may still matter: to a row with tiny terms, or through its own curvature.
+    clear = (of_energy > 10 * slack) & (_influence(local) < _CLEAR)
+    sure = clear | ((slack == 0) & (of_forces > 0))
     doubtful = ~sure & (jnp.maximum(of_forces, of_energy) > slack / 10) & (slack < _CLEAR)
     active = when(
         jnp.any(doubtful), lambda: sure | (doubtful & (_survival(local, duals) > 0.5)), sure

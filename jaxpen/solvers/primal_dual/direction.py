@@ -14,7 +14,7 @@ from ...native.loops import when
 from .barrier import damping_gradient, probed, step_lengths
 from .iterate import Evaluation, Flag, Iterate
 from .kkt_system import KKTSystem
-from .polishing import FaceSystem, Polish
+from .polishing import FaceSystem, Polish, first_guess
 from .quadratic import StartSystem
 from .regularisation import Regularisation
 from .scaling import Scaling
@@ -36,6 +36,8 @@ class Direction(NamedTuple):
     negative_curvature: Flag
     escaping: Flag
     """Whether the step was pushed off a saddle."""
+    polish: Polish | None = None
+    """At a point that passes the test, the first guess of the active set."""
 
     @classmethod
     def none(cls, like: Iterate) -> "Direction":
@@ -78,6 +80,7 @@ def find_direction(
 ) -> Direction:
     limits, kkt, metric = precision_of(model.dtype), at.kkt, regularisation.metric
     system, none = KKTSystem(model, at, regularisation), Direction.none(at.iterate)
+    none = none._replace(polish=request.polish)
     stationary = kkt.stationarity < jnp.sqrt(settings.tol)
     may_escape = request.may_escape & stationary & (kkt.complementarity < jnp.sqrt(settings.tol))
     on_route = request.on_route is not None and request.on_route
@@ -86,7 +89,11 @@ def find_direction(
     may_escape &= curved
 
     def solve(factor: Factor, shift: Scalar) -> Direction:
-        suggested, second_order = probed(settings, at, system.solve(factor, None), on_route)
+        affine, polish = system.solve(factor, None), request.polish
+        if polish is not None:
+            passes = kkt.error <= settings.tol
+            polish = when(passes, lambda: first_guess(settings, at, affine), polish)
+        suggested, second_order = probed(settings, at, affine, on_route)
         barrier = jnp.maximum(jnp.where(request.adaptive, suggested, 0), request.barrier)
         arrived = barrier < 2 * settings.target_barrier
         barrier = jnp.where(arrived, settings.target_barrier, barrier)
@@ -107,7 +114,7 @@ def find_direction(
         )
         slope = dot(damping, dx) - barrier * newton.primal.sum()
         return Direction(
-            step, primal, newton.residual_change, barrier, slope, shift, negative, escaping
+            step, primal, newton.residual_change, barrier, slope, shift, negative, escaping, polish
         )
 
     # Two other systems may take the place of Newton's, and so share its factorisation.

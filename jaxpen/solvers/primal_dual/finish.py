@@ -8,7 +8,7 @@ from ...native.loops import select, when
 from ...results.status import RUNNING, Status
 from .iterate import Evaluation, Flag
 from .iteration import reported
-from .polishing import first_guess, is_worth_polishing, next_round
+from .polishing import next_round
 from .settings import Settings
 from .state import State
 
@@ -17,37 +17,35 @@ def polish(
     model: Model, settings: Settings, before: State, state: State, at: Evaluation, passes: Flag
 ) -> State:
     """Amend the `state` that a step made of the one `before`, whose trial `at` perhaps `passes`."""
-    last, search = before.polish, state.search
-    assert last is not None
-
-    def begin() -> tuple:
-        first = first_guess(model, settings, at, search.step)
-        wanted = is_worth_polishing(settings, at, first.guess, search.step, search.length)
-        if state.smoothing is not None:
-            wanted &= state.smoothing.level == 0
-        first = first._replace(rounds=jnp.where(wanted, first.rounds, 0))
-        return state.report, first, jax.tree.map(jnp.zeros_like, search.step)
+    last, first, search = before.polish, state.polish, state.search
+    assert last is not None and first is not None
+    solved = state.report.status == int(Status.success)
+    wanted = solved & ~first.exact
+    if state.smoothing is not None:
+        wanted &= state.smoothing.level == 0
+    first = first._replace(rounds=jnp.where(wanted, settings.polish_rounds, first.rounds))
 
     def go_on() -> tuple:
         polish, step = next_round(model, settings, at, last, search.step)
-        kept = last.moved & passes
+        kept = last.exact & passes
         ended = kept | ~at.finite | ~(search.length > 0)
         report = select(kept, reported(model, before, at), before.report)
+        # The trial point is the solution plus all the steps so far.
+        taken = jax.tree.map(
+            lambda old, new: jnp.where(before.fraction > 0, old + new, new), before.search.step, step
+        )
         return (
             report._replace(evaluations=report.evaluations + 1),
             polish._replace(rounds=jnp.where(ended, 0, polish.rounds)),
-            jax.tree.map(jnp.add, before.search.step, step),
+            taken,
         )
 
-    begun = last.active | (state.report.status == int(Status.success))
-    report, polish, step = when(
-        begun, lambda: when(last.active, go_on, begin()), (state.report, last, search.step)
-    )
-    status = jnp.where(polish.active, RUNNING, int(Status.success))
+    report, polish, step = when(last.active, go_on, (state.report, first, search.step))
+    status, begun = jnp.where(polish.active, RUNNING, int(Status.success)), last.active | solved
     return state._replace(
         report=report._replace(status=jnp.where(begun, status, report.status)),
         search=search._replace(step=step),
-        fraction=jnp.where(begun, 1, state.fraction),
+        fraction=jnp.where(begun, last.active, state.fraction),
         restoration=state.restoration._replace(active=state.restoration.active & ~begun),
         new_phase=state.new_phase & ~begun,
         polish=polish,

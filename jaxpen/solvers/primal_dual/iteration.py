@@ -91,6 +91,7 @@ def accept_trial(
         ),
         forced=direction.escaping,
         secant=at.secant,
+        polish=direction.polish,
     ), evidence
 
 

@@ -21,6 +21,7 @@ from ...modelling.model import Model
 from ...native.loops import select, when
 from ...results.optimality import leverage
 from .iterate import Evaluation, Flag, Iterate, Pairs
+from .kkt_system import Newton
 from .settings import Settings
 
 
@@ -29,8 +30,8 @@ class Polish(NamedTuple):
     """How many are left; zero unless the solver is polishing."""
     guess: Pairs
     """True for the active inequalities and bounds."""
-    moved: Flag
-    """Whether the trial point is on that face."""
+    exact: Flag
+    """Whether the trial point is on that face, to the tolerance."""
 
     @classmethod
     def unused(cls, model: Model) -> "Polish":
@@ -42,31 +43,19 @@ class Polish(NamedTuple):
         return self.rounds > 0
 
 
-def is_worth_polishing(
-    settings: Settings, at: Evaluation, guess: Pairs, step: Iterate, length: Array
-) -> Flag:
-    """Whether the solution's error exceeds the tolerance.
-
-    Newton's step estimates it, but where nothing bends that may only wander in a flat valley.
-    There the slacks of the active constraints show it.
-    """
-    per_length = 1 / at.sizes.resolution
-    move = jnp.where(at.hessian.diagonal() != 0, jnp.abs(step.x) * per_length, 0)
-    slacks = Pairs(at.iterate.slack / at.row_sizes, at.bound_slacks * per_length[None])
-    slack = jax.tree.map(lambda active, share: jnp.where(active, share, 0), guess, slacks).largest()
-    return (largest(move) > settings.tol * length) | (slack > settings.tol)
-
-
-def first_guess(model: Model, settings: Settings, at: Evaluation, step: Iterate) -> Polish:
-    """Active where the step lowers the slack by a larger share than the multiplier.
+def first_guess(settings: Settings, at: Evaluation, affine: Newton) -> Polish:
+    """Active where the affine step lowers the slack by a larger share than the multiplier.
 
     This is Tapia's indicator (El-Bakry, Tapia and Zhang 1994), which holds in any units.
     """
-    _, slack, y, z = at.iterate
-    rows = step.slack * y < step.y * slack
-    bounds = model.inward * step.x[None] * z < step.z * at.bound_slacks
-    guess = Pairs(rows & at.paired.constraints, bounds & at.paired.bounds)
-    return Polish(jnp.full((), settings.polish_rounds, jnp.int32), guess, jnp.array(False))
+    guess = jax.tree.map(lambda pair, a, b: pair & (a < b), at.paired, affine.primal, affine.dual)
+    # That step also estimates the error, but where nothing bends it may only wander in a flat
+    # valley. There the slacks of the active constraints show the error.
+    per_length = 1 / at.sizes.resolution
+    move = jnp.where(at.hessian.diagonal() != 0, jnp.abs(affine.step.x) * per_length, 0)
+    slacks = Pairs(at.iterate.slack * (1 / at.row_sizes), at.bound_slacks * per_length[None])
+    slack = jax.tree.map(lambda active, share: jnp.where(active, share, 0), guess, slacks).largest()
+    return Polish(jnp.zeros((), jnp.int32), guess, jnp.maximum(largest(move), slack) <= settings.tol)
 
 
 class FaceSystem:

@@ -159,7 +159,7 @@ class PrimalDual(AbstractSolver):
         accepted = at.finite & (verdict.acceptable | passes | state.new_phase | state.forced)
         if state.polish is not None:
             # A polished point that passes needs no direction, and a failed one a new round.
-            accepted = jnp.where(state.polish.active, ~(state.polish.moved & passes), accepted)
+            accepted = jnp.where(state.polish.active, ~(state.polish.exact & passes), accepted)
 
         state, exact = state._replace(scaling=scaling), self.hessian.has_constraint_curvature
         state, evidence = when(
