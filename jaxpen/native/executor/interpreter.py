@@ -64,6 +64,16 @@ def _offset(writer: Writer, pointer: str, index: int) -> str:
     return writer.emit(f"zext i32 {writer.emit(f'load i32, ptr {place}')} to i64")
 
 
+def _offsets(writer: Writer, pointer: str, count: int) -> list[str]:
+    """Two at a time, since the processor's loads are what limits the interpreter."""
+    offsets = []
+    for index in range(0, count - 1, 2):
+        place = writer.emit(f"getelementptr i32, ptr {pointer}, i64 {index}")
+        pair = writer.emit(f"load volatile i64, ptr {place}, align 4")
+        offsets += [writer.emit(f"and i64 {pair}, {2**32 - 1}"), writer.emit(f"lshr i64 {pair}, 32")]
+    return offsets + [_offset(writer, pointer, count - 1) for _ in range(count % 2)]
+
+
 def _run(writer: Writer, op: int) -> None:
     name, kinds = f"run{op}", SIGNATURES[op].replace("X", "I")
     writer.lines += [
@@ -73,7 +83,7 @@ def _run(writer: Writer, op: int) -> None:
         f"{name}.loop:",
         f"%{name}.pc = phi ptr [%first, %{name}], [%{name}.next, %{name}.loop]",
     ]
-    written, *read = (_offset(writer, f"%{name}.pc", i) for i in range(len(kinds)))
+    written, *read = _offsets(writer, f"%{name}.pc", len(kinds))
     operands = list(map(writer.load, read, kinds))
     writer.store(written, writer.operation(op, operands, kinds), kinds[-1])
     writer.lines += [

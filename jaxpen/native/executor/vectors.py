@@ -125,6 +125,15 @@ class Writer:
             f"select {self.types['M']} {mask}, {self.types[kind]} {a}, {self.types[kind]} {b}"
         )
 
+    def _blend(self, mask: str, kind: str, a: str, b: str) -> str:
+        """`select`, but for one lane LLVM makes that a branch, which the data mispredict."""
+        if self.shape.width > 1 or kind == "M":
+            return self.select(mask, kind, a, b)
+        a, b = (self.convert(value, kind, "I") for value in (a, b))
+        ones = self.emit(f"freeze {self.types['I']} {self.convert(mask, 'M', 'I')}")
+        differences = self.plain("and", "I", self.plain("xor", "I", a, b), ones)
+        return self.convert(self.plain("xor", "I", differences, b), "I", kind)
+
     def plain(self, text: str, kind: str, *operands: str) -> str:
         return self.emit(f"{text} {self.types[kind]} {', '.join(operands)}")
 
@@ -138,7 +147,7 @@ class Writer:
             c = self.plain("fneg", "F", operands[2]) if op == Op.FMS else operands[2]
             return self.intrinsic("fmuladd", a, operands[1], c)
         if op == Op.SELECT:
-            return self.select(a, kinds[1], *operands[1:])
+            return self._blend(a, kinds[1], *operands[1:])
         if op in _INTRINSICS:
             return self.intrinsic(_INTRINSICS[op], a)
         if op in HELPERS:
@@ -152,7 +161,7 @@ class Writer:
         second = self.plain(f"fcmp {test}", "F", a, b)
         if not b.startswith("splat"):  # NaN on either side is the result.
             second = self.plain("or", "M", second, self.plain("fcmp uno", "F", b, b))
-        return self.select(second, "F", b, a)
+        return self._blend(second, "F", b, a)
 
     def _min(self, a: str, b: str) -> str:
         return self._max(a, b, "ogt")
