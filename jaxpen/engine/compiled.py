@@ -112,7 +112,8 @@ def compiled_solve(
         def run(driver: Driver, case: Case, own_x0: list[bool]) -> Found:
             of_warm_start = [own_warm_start] * len(jax.tree.leaves(case.warm_start))
             flags, case = [*mapped, *own_x0, *of_warm_start, False], jax.lax.stop_gradient(case)
-            found, history = over_lanes("solve", driver.machine(), case, flags, size, policy)
+            named = dataclasses.replace(policy, method=driver.method)
+            found, history = over_lanes("solve", driver.machine(), case, flags, size, named)
             return found._replace(solution=dataclasses.replace(found.solution, history=history))
 
         tol = jnp.asarray(options.tol, dtype)

@@ -47,6 +47,12 @@ class Driver:
     history: bool = False
     verbose: bool = False
 
+    @property
+    def method(self) -> str:
+        if not self.solver.solves_as_programme(self.form):
+            return "general"
+        return "linear programme" if self.form.degree == 1 else "quadratic programme"
+
     def machine(self) -> Machine:
         record, rows = (self._record, int(self.max_steps) + 1) if self.history else (None, 0)
         return Machine(self._start, self._running, self._step, self._finish, record, rows)
@@ -76,6 +82,7 @@ class Driver:
         status = jnp.where(exhausted, int(Status.max_steps), report.status)
         if self.verbose:
             new = (report.iterations > before.iterations) | (before.evaluations == 0)
+            new |= self.solver.is_polishing(lane.state) & (report.kkt.error != before.kkt.error)
             when(new, lambda: print_row(report, self.solver.iteration(state)), None)
         better = improves(self.solver, report, lane.best, model.is_ineq, self.tol, jnp)
         state = state._replace(report=report._replace(status=status))

@@ -2,7 +2,7 @@
 
 import jax
 
-from ..solvers.base import Iteration, Report
+from ..solvers.base import PHASES, Iteration, Report
 
 _HEADER = "iter stage       objective  feasibility stationarity complementarity  parameter  evals"
 _ROW = "{:4d} {:5d} {:15.8e} {:12.2e} {:12.2e} {:15.2e} {:10.2e} {:6d}"
@@ -24,7 +24,5 @@ def print_row(report: Report, iteration: Iteration | None) -> None:
 def _print(values: tuple, iteration: Iteration | None) -> None:
     row = _ROW.format(*values)
     if iteration is not None:
-        rule = "adaptive" if iteration.adaptive else "monotone"
-        phase = "restoration" if iteration.restoring else rule
-        row += _MORE.format(iteration.step_length, iteration.regularisation, phase)
+        row += _MORE.format(*iteration[:2], PHASES[int(iteration.phase)])
     print(row)

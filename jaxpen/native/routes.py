@@ -33,6 +33,8 @@ class Policy:
     insist: bool = False
     """Whether a task that cannot run natively is an error."""
     tuning: Tuning = Tuning()
+    method: str = ""
+    """What the caller calls its way of doing the task."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -49,9 +51,7 @@ class Call:
         return f"{self.task.name}[{self.size or 1}]"
 
 
-class Route(NamedTuple):
-    """How one part of a computation runs on the CPU."""
-
+class _Path(NamedTuple):
     task: str
     """"solve" or "derivative"."""
     problems: int
@@ -64,9 +64,21 @@ class Route(NamedTuple):
     reason: str
     """Why it runs on arrays."""
 
+
+class Route(_Path):
+    """How one part of a computation runs on the CPU."""
+
+    method: str = ""
+    """For a solve: "linear programme", "quadratic programme" or "general". It is no part of the
+    tuple, whose length is released."""
+
     def __str__(self) -> str:
         detail = self.reason or f"{self.operations:,} operations on {self.lanes} lane(s)"
-        return f"{self.task} of {self.problems:,} problem(s): {self.path} ({detail})"
+        method = f", {self.method}" * bool(self.method)
+        return f"{self.task} of {self.problems:,} problem(s){method}: {self.path} ({detail})"
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()[:-1]}, method={self.method!r})"
 
 
 def run_arrays(call: Call, *operands: Array) -> list:
@@ -105,6 +117,12 @@ _LARGEST_KEPT = 2**20
 
 
 def choose(call: Call, avals: Sequence[Any]) -> tuple[Route, Program | None]:
+    route, program = _choose(call, avals)
+    route.method = call.policy.method
+    return route, program
+
+
+def _choose(call: Call, avals: Sequence[Any]) -> tuple[Route, Program | None]:
     size = 1 if call.size is None else call.size
     known, key = _programs.setdefault(call.task, {}), (call.mapped, size, call.policy)
     try:

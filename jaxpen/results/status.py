@@ -24,10 +24,15 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
+_CONE = (
+    " If a cone is written with squares, its tip has no multipliers: "
+    "write `t - jnp.linalg.norm(u) >= 0` instead."
+)
 _MESSAGES = {
     Status.success: "The point is feasible and optimal to the tolerance.",
     Status.max_steps: (
         "The step limit was reached. Raise `max_steps`, loosen `tol` or start nearer the solution."
+        + _CONE
     ),
     Status.infeasible: (
         "No nearby point satisfies the constraints; `x` is where they are violated "
@@ -45,7 +50,7 @@ _MESSAGES = {
     Status.stalled: (
         "No step improves the point, yet it fails the optimality test. A function may "
         "have a jump or noise, or the constraints may have no multipliers here. "
-        "Loosen `tol`, use float64 or try a derivative-free solver."
+        "Loosen `tol`, use float64 or try a derivative-free solver." + _CONE
     ),
     Status.invalid_bounds: "A lower bound exceeds its upper bound. Check the bounds.",
     Status.stopped: (

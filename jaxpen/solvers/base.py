@@ -81,8 +81,11 @@ class Iteration(NamedTuple):
     """The share of Newton's step that led to the point."""
     regularisation: Scalar
     """What the Hessian needed there."""
-    restoring: Bool[Array, ""]
-    adaptive: Bool[Array, ""]
+    phase: Int[Array, ""]
+    """Its place in `PHASES`."""
+
+
+PHASES = ("polished", "restoration", "mehrotra", "adaptive", "monotone")
 
 
 def inside_bounds(model: Model, x: Vector, share: Scalar | float) -> Vector:

@@ -33,25 +33,36 @@ def _root(square: Array, switch: Array, width: Array, dual: Array, near: Array) 
     """
     root = jnp.sqrt(square + jnp.where(near, width, 1) ** 2)
     size, slope = jax.lax.stop_gradient((root, jnp.where(near, switch, 0) / root))
-    lag = jnp.clip(1 - dual / slope, 0, 1)
     change = (square - jax.lax.stop_gradient(square)) / size
-    return root + jnp.where(near & ~jnp.isnan(lag), lag, 0) * change**2 / (8 * size)
+    return root + _lag(slope, dual, near) * change**2 / (8 * size)
 
 
-def _magnitude(u: Array, width: Array, dual: Array) -> tuple[Array, Array]:
+def _lag(slope: Array, dual: Array, near: Array) -> Array:
+    lag = jnp.clip(1 - dual / slope, 0, 1)
+    return jnp.where(near & ~jnp.isnan(lag), lag, 0)
+
+
+def curvature(u: Array, width: Array, dual: Array) -> Array:
+    """The second derivative of `magnitude`."""
+    near, root = _near(u, width), jnp.sqrt(u**2 + width**2)
+    slope = u / root
+    return jnp.where(near, ((width / root) ** 2 + _lag(slope, dual, near) * slope**2) / root, 0)
+
+
+def magnitude(u: Array, width: Array, dual: Array) -> tuple[Array, Array]:
     """Where `abs(u)` is rounded, and its value there."""
     near = _near(u, width)
     return near, _root(jnp.where(near, u, 0) ** 2, u, width, dual, near)
 
 
 def absolute(corner: Corner, u: Array) -> Array:
-    near, rounded = _magnitude(u, *corner(u))
+    near, rounded = magnitude(u, *corner(u))
     return jnp.where(near, rounded, jnp.abs(u))
 
 
 def extreme(corner: Corner, a: Array, b: Array, sign: int) -> Array:
     """The maximum if `sign` is 1, and the minimum if it is -1."""
-    near, rounded = _magnitude(a - b, *corner(a - b))
+    near, rounded = magnitude(a - b, *corner(a - b))
     exact = jnp.maximum(a, b) if sign > 0 else jnp.minimum(a, b)
     return jnp.where(near, (a + b + sign * rounded) / 2, exact)
 
@@ -78,7 +89,7 @@ def cone(corner: Corner, square: Array, exact: Callable[[Array], Array]) -> Arra
 
 def _bump(u: Array, above: Array, width: Array, dual: Array) -> Array:
     """What rounding adds to `max(u, 0)`, on the branch that `above` chooses."""
-    near, rounded = _magnitude(u, width, dual)
+    near, rounded = magnitude(u, width, dual)
     return jnp.where(near, rounded - jnp.where(above, u, -u), 0) / 2
 
 

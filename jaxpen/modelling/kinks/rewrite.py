@@ -1,6 +1,7 @@
 """Evaluate a plan with its kinks rounded."""
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,7 +11,8 @@ from jaxtyping import Array, Float
 
 from ...native.jaxprs import bind, opened, scan_parts
 from . import formulas
-from .sites import ORDERINGS, Operation, Plan
+from .ordering import with_smooth_sums
+from .sites import ORDERINGS, Operation, Plan, ordered_axis
 
 PerKink = Float[Array, " kinks"]
 
@@ -44,6 +46,11 @@ class _Corners:
         self._taken += count
         return self._rounding.part(self._taken - count, count)
 
+    def widths(self, shape: tuple[int, ...]) -> Array:
+        """Those that the next call will hand out."""
+        coming = self._rounding.part(self._taken, math.prod(shape))
+        return jax.lax.stop_gradient(coming.widths).reshape(shape)
+
     def record(self, switches: Array) -> None:
         dtype = self._rounding.widths.dtype
         self._switches.append(jax.lax.stop_gradient(switches).ravel().astype(dtype))
@@ -69,6 +76,8 @@ def evaluate_rounded(plan: Plan, given: Sequence, rounding: Rounding) -> tuple[l
             results = bind(op.eqn, *operands)
         elif op.name == "select_n":
             results = [_where(plan, op, known, corners)]
+        elif op.name in ("sort", "top_k"):
+            results = _ordered(op, corners, operands[0])
         elif op.inner:
             control = _scan if op.name == "scan" else _cond
             results, switches = control(op, operands, corners.take(op.kinks))
@@ -99,6 +108,15 @@ def _simple(op: Operation, corners: _Corners, first: Array, *rest: Array) -> Arr
             square = a**2 + b**2
             return formulas.cone(corners, square, lambda near: jnp.hypot(jnp.where(near, 1, a), b))
     return formulas.cone(corners, first, lambda near: jnp.sqrt(jnp.where(near, 1, first)))
+
+
+def _ordered(op: Operation, corners: _Corners, values: Array) -> list:
+    exact, *rest = bind(op.eqn, values)
+    axis, step = ordered_axis(op.eqn), -1 if op.name == "sort" else 1
+    values, falling = jnp.moveaxis(values, axis, -1), jnp.moveaxis(exact, axis, -1)[..., ::step]
+    widths = corners.widths((*values.shape[:-1], len(op.cuts), values.shape[-1]))
+    falling = with_smooth_sums(corners, widths.astype(exact.dtype), values, falling, op.cuts)
+    return [jnp.moveaxis(falling[..., ::step], -1, axis), *rest]
 
 
 def _where(plan: Plan, op: Operation, known: dict[int, Any], corners: _Corners) -> Array:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import Literal
 
 from ...native.jaxprs import CALLS, Equation, Jaxpr, called, opened, primitive_names, scan_parts
@@ -17,6 +18,8 @@ _CUSTOM = ("custom_jvp_call", "custom_vjp_call")
 _RECTIFIER = {"jit", "max", "min", "convert_element_type"}
 _MOVES = {"slice", "squeeze", "reshape", "broadcast_in_dim", "convert_element_type", "pvary"}
 _POLYNOMIAL = {"add", "sub", "neg", "mul", "div", "square", "integer_pow", "select_n"}
+# Each cut of a sorted array has a kink for each entry. With more than this, none is smoothed.
+_MOST_TIES = 10_000
 
 
 @dataclasses.dataclass
@@ -33,6 +36,8 @@ class Operation:
     chain: Sequence["Operation"] = ()
     """For a `where`: what computes its test and its sides from `base`."""
     base: int = -1
+    cuts: Any = ()
+    """For `sort` and `top_k`: how many of the largest entries are in each sum."""
 
 
 class Plan:
@@ -124,6 +129,12 @@ class Plan:
             return 0
         if name in ("reduce_max", "reduce_min"):
             return max(math.prod(op.eqn.invars[0].aval.shape) - size, 0)
+        if name in ("sort", "top_k") and len(op.operands) == 1:
+            axis, entries = ordered_axis(op.eqn), op.eqn.invars[0].aval
+            ranks = np.arange(aval.shape[axis])[:: -1 if name == "sort" else 1]
+            cuts = self._cuts(op.results[0], axis, ranks) - {0, entries.shape[axis]}
+            op.cuts = np.array(sorted(cuts), int)
+            return entries.size * len(cuts) * (len(cuts) <= 2 or entries.size * len(cuts) <= _MOST_TIES)
         if name == "interp":
             return size * min(op.eqn.invars[1].aval.shape[0], KNOTS) * any(flags[:2])
         root = name == "sqrt" or (name == "pow" and self.literals.get(op.operands[1]) == 0.5)
@@ -134,6 +145,28 @@ class Plan:
             or (name == "select_n" and self._find_chain(op))
         )
         return size * (2 if name == "clamp" else simple)
+
+    def _cuts(self, value: int, axis: int, ranks: np.ndarray) -> set[int]:
+        """Where the readers of a sorted array tell its entries apart. The largest has rank 0."""
+        before, after = set(ranks.tolist()), set((ranks + 1).tolist())
+        cuts = before | after if value in self.outputs else set()
+        for op in (op for op in self.operations if value in op.operands):
+            params, shapes = op.eqn.params, [atom.aval.shape for atom in op.eqn.invars]
+            scaled = op.name in ("mul", "add", "sub") or (op.name, op.operands[0]) == ("div", value)
+            if op.name == "reduce_sum" and axis in params["axes"]:
+                cuts |= before ^ after
+            elif op.name == "slice":
+                step = params["strides"] and params["strides"][axis]
+                kept = slice(params["start_indices"][axis], params["limit_indices"][axis], step)
+                cuts |= self._cuts(op.results[0], axis, ranks[kept])
+            elif op.name == "rev":
+                step = -1 if axis in params["dimensions"] else 1
+                cuts |= self._cuts(op.results[0], axis, ranks[::step])
+            elif op.name in ("neg", "convert_element_type", "pvary") or (scaled and () in shapes):
+                cuts |= self._cuts(op.results[0], axis, ranks)
+            else:
+                cuts |= before | after
+        return cuts
 
     def _find_chain(self, op: Operation) -> bool:
         """Whether a `where` compares polynomials in some values, and picks between two more."""
@@ -161,6 +194,11 @@ class Plan:
             return False
         op.chain, op.base = [chain[value] for value in sorted(chain)], min(of_sides)
         return True
+
+
+def ordered_axis(eqn: Equation) -> int:
+    """The axis of a `sort` or a `top_k`."""
+    return eqn.params.get("dimension", eqn.params.get("axis", -1)) % eqn.invars[0].aval.ndim
 
 
 def _is_real_or_flag(dtype: Any) -> bool:

@@ -64,7 +64,14 @@ def least_barrier(
     # If the test still fails there, the barrier's own terms may be the cause.
     near = (kkt.complementarity <= tol) & nearly_feasible & convex
     cut = jnp.where(near | restoring, jnp.minimum(cut, settings.monotone_decrease / 2), cut)
-    return jnp.maximum(cut * at.mean(at.products), model.eps**2 * at.objective_size)
+    least = jnp.maximum(cut * at.mean(at.products), model.eps**2 * at.objective_size)
+    # Multipliers grow without limit where a constraint's gradient vanishes, as at a cone's tip.
+    # From outside, such a point attracts even if it is no minimum. A barrier that keeps pace with
+    # the violation leads back inside (Haeser, Hinder and Ye 2021).
+    growing = (at.sizes.objective > settings.degenerate_ratio * at.objective_size) & ~restoring
+    outside = largest(jnp.where(at.paired.constraints, -at.iterate.y * at.point.rows, 0))
+    outside = jnp.minimum(settings.outside_share * outside, at.objective_size)
+    return jnp.maximum(least, jnp.where(growing, outside, 0))
 
 
 def probed(settings: Settings, at: Evaluation, affine: Newton, on_route: Flag | bool = False) -> tuple[Scalar, Pairs]:

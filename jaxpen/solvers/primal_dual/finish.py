@@ -28,7 +28,7 @@ def polish(
     def go_on() -> tuple:
         polish, step = next_round(model, settings, at, last, search.step)
         kept = last.exact & passes
-        ended = kept | ~at.finite | ~(search.length > 0)
+        failed = ~at.finite | ~(search.length > 0)
         report = select(kept, reported(model, before, at), before.report)
         # The trial point is the solution plus all the steps so far.
         taken = jax.tree.map(
@@ -36,7 +36,7 @@ def polish(
         )
         return (
             report._replace(evaluations=report.evaluations + 1),
-            polish._replace(rounds=jnp.where(ended, 0, polish.rounds)),
+            polish._replace(rounds=jnp.where(kept, -1, jnp.where(failed, 0, polish.rounds))),
             taken,
         )
 

@@ -27,7 +27,7 @@ from .settings import Settings
 
 class Polish(NamedTuple):
     rounds: Int[Array, ""]
-    """How many are left; zero unless the solver is polishing."""
+    """How many are left; zero unless the solver is polishing, and -1 once it has succeeded."""
     guess: Pairs
     """True for the active inequalities and bounds."""
     exact: Flag
@@ -41,6 +41,10 @@ class Polish(NamedTuple):
     @property
     def active(self) -> Flag:
         return self.rounds > 0
+
+    @property
+    def kept(self) -> Flag:
+        return self.rounds < 0
 
 
 def first_guess(settings: Settings, at: Evaluation, affine: Newton) -> Polish:
@@ -92,7 +96,7 @@ class FaceSystem:
         kept = jnp.where(active, y, 0)
         gradient = at.point.gradient + at.hessian.times(to_bounds) - jacobian.transpose_times(kept)
         # Aiming a rounding error inside makes the answer feasible as computed.
-        rows = rows + jacobian.times(to_bounds) - model.is_ineq * model.eps * at.row_sizes
+        rows = rows + jacobian.times(to_bounds) - jnp.where(model.is_ineq, model.eps * at.row_sizes, 0)
         dx, dy = jnp.split(matrix.solve(factor, jnp.append(-gradient, rows)), [model.n])
         gradient += at.hessian.times(dx) - jacobian.transpose_times(dy)
         dz = jnp.where(self._guess.bounds, model.inward * gradient[None], 0) - z

@@ -50,6 +50,10 @@ class Settings(NamedTuple):
     derivatives near a bound less accurate: `test_near_a_bound`."""
     nonconvex_floor: float = 0.95
     """The same share where the Hessian needs regularisation. `test_a_singular_arc`."""
+    degenerate_ratio: float = 1e3
+    outside_share: float = 0.5
+    """Where the Lagrangian's terms exceed the objective's by that ratio, the barrier is at least
+    this share of a violated inequality times its multiplier. `test_a_cone_written_with_squares`."""
     linear_damping: float = 1e-5
     """Keeps the barrier from driving off a variable with one bound. [WB] kappa_d."""
 
@@ -144,10 +148,15 @@ class Settings(NamedTuple):
     `test_infeasible_linear_programmes`."""
 
     # Polishing
-    polish_rounds: int = 6
+    polish_rounds: int = 5
+    """Each but the last may correct the guess. `test_a_wrong_guess_is_corrected`."""
     polish_solves: int = 30
+    """The most Krylov steps in a round, so that it costs no more than a few iterations."""
     polish_margin: float = 0.1
+    """A sign is broken beyond this share of the tolerance. `test_a_weakly_active_bound_is_exact`."""
     polish_blame: float = 0.1
+    """Of the broken signs, those change sides that break at least this share as fast as
+    the first. `test_a_wrong_guess_is_corrected`."""
 
     # Smoothing of kinks. `test_kinks.py` needs each of these.
     penalty_factor: float | None = None

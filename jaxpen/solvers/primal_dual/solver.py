@@ -184,7 +184,9 @@ class PrimalDual(AbstractSolver):
         return state.polish is not None and state.polish.active
 
     def iteration(self, state: State) -> Iteration:
-        return Iteration(state.step_length, state.shift, state.restoration.active, state.adaptive)
+        polished = state.polish is not None and state.polish.kept
+        flags = polished, state.restoration.active, state.on_route, state.adaptive, True
+        return Iteration(state.step_length, state.shift, jnp.argmax(jnp.array(flags)))
 
     def concluded(self, model: Model, state: State) -> Report:
         report = state.report
