@@ -59,7 +59,7 @@ def with_known_gaps(problem: Statement) -> Statement:
         if callable(bound) or not sides or not all(isinstance(side, np.ndarray) for side in sides):
             return bound
         missing = np.concatenate([side.ravel() for side in sides]) == absent
-        return _PartlyAbsent(bound, missing.tobytes(), absent) if missing.any() else bound
+        return _PartlyAbsent(bound, missing.tobytes(), absent)
 
     return problem._replace(
         lower=marked(problem.lower, -np.inf), upper=marked(problem.upper, np.inf)

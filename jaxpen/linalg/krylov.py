@@ -17,6 +17,8 @@ from .vectors import Scalar, Vector, dot, positive_or
 
 # One direction is enough for a symmetric operator, and ours are nearly so.
 _MEMORY = 2
+# Plain refinement goes on while it gains this factor in a step.
+_QUICK = 0.1
 
 
 class Preconditioned(NamedTuple):
@@ -43,11 +45,15 @@ class _State(NamedTuple):
     goal: Scalar
     last: Scalar
     """The squared residual at the last restart."""
+    last_image: Scalar
+    """The squared length of the last residual's image."""
     count: Int[Array, ""]
     done: Bool[Array, ""]
 
 
-def restarted_gcr(system: Preconditioned, right: Vector, tol: float, limit: int, restarts: bool) -> Outcome:
+def restarted_gcr(
+    system: Preconditioned, right: Vector, tol: float, limit: int, restarts: bool
+) -> Outcome:
     """Until the residual falls by `tol`, is a null vector, or is left to rounding.
 
     Both kinds of step share one product and one solve, which keeps the program short.
@@ -57,23 +63,36 @@ def restarted_gcr(system: Preconditioned, right: Vector, tol: float, limit: int,
         square = dot(residual, residual)
         goal = jnp.where(state.count == 0, tol**2 * square, state.goal)
         done = ~((square > goal) & (square < state.last / 4))
-        return _State(state.solution, residual, none, no, goal, square, state.count, done)
+        return _State(state.solution, residual, none, no, goal, square, infinity, state.count, done)
+
+    def is_null(vector: Vector, square: Scalar | float) -> Array:
+        """For a vector whose image has this squared length."""
+        return square <= dot(system.noise * vector, system.noise * vector)
 
     def advance(state: _State, image: Vector) -> _State:
-        direction = residual = state.residual
-        null = dot(image, image) <= dot(system.noise * residual, system.noise * residual)
-        smoothed = residual - image
+        residual, square = state.residual, dot(image, image)
+        falling = square < _QUICK**2 * state.last_image
+        null = ~falling & is_null(residual, square)
+
+        direction, unit = residual, image
         for earlier, its_image in state.directions:
-            overlap = dot(image, its_image)
-            direction, image = direction - overlap * earlier, image - overlap * its_image
-        per_length = positive_or(jax.lax.rsqrt(dot(image, image)), 0)
-        direction, image = direction * per_length, image * per_length
-        step = dot(residual, image)
-        solution = state.solution + jnp.where(null, residual, step * direction)
-        residual = jnp.where(null, smoothed, residual - step * image)
+            overlap = dot(unit, its_image)
+            direction, unit = direction - overlap * earlier, unit - overlap * its_image
+        per_length = positive_or(jax.lax.rsqrt(dot(unit, unit)), 0)
+        direction, unit = direction * per_length, unit * per_length
+        # Plain refinement leaves a null vector alone, where GCR would try to remove it.
+        plain, step = falling | null | is_null(direction, 1.0), dot(residual, unit)
+        solution = state.solution + jnp.where(plain, residual, step * direction)
+        residual -= jnp.where(plain, image, step * unit)
+
         ended = null | ~(dot(residual, residual) > state.goal)
-        directions = ((direction, image), *state.directions[:-1])
-        state = state._replace(solution=solution, residual=residual, directions=directions)
+        latest = tuple(jnp.where(plain, 0, part) for part in (direction, unit))
+        state = state._replace(
+            solution=solution,
+            residual=residual,
+            directions=(latest, *state.directions[:-1]),
+            last_image=square,
+        )
         return state._replace(restart=ended) if restarts else state._replace(done=ended)
 
     def step(state: _State) -> _State:
@@ -84,7 +103,7 @@ def restarted_gcr(system: Preconditioned, right: Vector, tol: float, limit: int,
 
     zero, no = jnp.zeros_like(right), jnp.array(False)
     none, infinity = ((zero, zero),) * _MEMORY, jnp.full((), jnp.inf, right.dtype)
-    start = _State(zero, zero, none, ~no, infinity, infinity, jnp.zeros((), jnp.int32), no)
+    start = _State(zero, zero, none, ~no, *[infinity] * 3, jnp.zeros((), jnp.int32), no)
     end = while_loop(lambda state: ~state.done & (state.count < limit), step, start, right)
     converged = dot(end.residual, end.residual) <= end.goal
     return Outcome(end.solution + end.residual, jnp.where(converged, 0, end.residual))

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
 from ..native.loops import when, while_loop
@@ -29,6 +30,7 @@ class PseudoInverse:
     def __init__(self, matrix: SaddlePoint):
         self._matrix, self._factor = matrix, matrix.factor()
         weights, n = matrix.regularised.regularisation, matrix.n
+        self.signs = np.repeat([1, -1], [n, len(weights) - n]).astype(weights.dtype)
         # A generic right side has a part along each null vector.
         probe = matrix.null_part(self._factor, jnp.sqrt(weights) * irregular(weights, 2))
         squares = weights * probe**2
@@ -39,7 +41,7 @@ class PseudoInverse:
         self.rank = Rank(
             self._usable & (jnp.sum(squares[:n]) <= least), ~(jnp.sum(squares[n:]) > least)
         )
-        moved = jnp.where(squares > least / len(weights), weights, 0)
+        moved = jnp.where(squares > matrix.accuracy.goal * largest(squares), weights, 0)
         tops = [jnp.full_like(part, largest(part)) for part in (moved[:n], moved[n:])]
         self._root = jnp.sqrt(jnp.clip(jnp.concatenate(tops), weights, _SPREAD * weights))
 
@@ -64,17 +66,22 @@ class PseudoInverse:
         and Nocedal 2001). A regular matrix takes no step.
         """
         root, size = self._root, positive_or(largest(jnp.abs(vector)), 1)
+        weights = self._matrix.regularised.regularisation
         rounding = (10 * float(jnp.finfo(vector.dtype).eps)) ** 2
 
         def step(carry: tuple) -> tuple:
             vector, direction, last, count, _ = carry
-            null = root * self._matrix.null_part(self._factor, root * vector)
-            overlap = dot(null, vector)
-            direction = null + positive_or(overlap / last, 0) * direction
-            square = dot(direction, direction)
-            removed = jnp.where(square > 0, dot(direction, vector) / square, 0) * direction
-            going = (overlap > 0) & (dot(removed, removed) > rounding)
-            return vector - removed, direction, overlap, count + 1, going
+            null = self._matrix.null_part(self._factor, root * vector)
+            plain, scaled = (self.signs * factor * null for factor in (weights / root, root))
+            # The overlap equals this square, until the null vector's error outweighs what is left.
+            # Then plain steps remove the rest, which the solve would magnify.
+            overlap, square = dot(scaled, vector), dot(weights * null, null)
+            trusted = (overlap > square / 2) & (overlap < 2 * square)
+            direction = scaled + positive_or(overlap / last, 0) * direction
+            length = jnp.clip(dot(direction, vector) / dot(direction, direction), 0, 1)
+            removed = jnp.where(trusted, length * direction, plain)
+            going = dot(removed, removed) > rounding
+            return vector - removed, direction, jnp.where(trusted, overlap, 0), count + 1, going
 
         zero, count = jnp.zeros_like(vector), jnp.zeros((), jnp.int32)
         start = vector / size, zero, jnp.zeros_like(size), count, self._singular

@@ -61,7 +61,12 @@ def _x_first(function: Flat) -> Callable[..., Array]:
 
 
 def assemble(
-    parts: Sequence[Part], bounds: Part, layout: Layout, x: Vector, parameters: Parameters
+    parts: Sequence[Part],
+    bounds: Part,
+    finite: np.ndarray,
+    layout: Layout,
+    x: Vector,
+    parameters: Parameters,
 ) -> Form:
     """`parts` are the objective, the inequalities and the equalities; the rest are examples."""
     dtype, layouts = np.dtype(x.dtype), [Layout.of(part.traced.shapes) for part in parts[1:]]
@@ -95,13 +100,16 @@ def assemble(
             dtype,
             not any(lacking),
             any("custom_jvp_call" in primitive_names(part.traced.jaxpr) for part in parts[1:]),
+            finite=finite,
         )
 
     *starts, kinks = np.cumsum([0, *(part.plan.kinks for part in parts)]).tolist()
     if not kinks:
         objective, *rows = (part.degree for part in parts)
         programme = objective <= 2 and max(rows) <= 1 and not any(lacking)
-        return dataclasses.replace(form(parts), degree=max(int(objective), 1) if programme else None)
+        return dataclasses.replace(
+            form(parts), degree=max(int(objective), 1) if programme else None
+        )
     both = [functools.partial(part.rounded, k) for part, k in zip(parts, starts, strict=True)]
     rounded = dataclasses.replace(
         form([lambda p, x, f=f: f(p, x)[0] for f in both]),

@@ -41,6 +41,8 @@ class Form:
     has_rules: bool
     """Whether the rows have custom derivatives. One differentiation uses a rule up, so values
     found on the way to a gradient may not be differentiated again."""
+    finite: Any = False
+    """True for the bounds that are known to be, so that no test of them is compiled."""
     degree: int | None = None
     """1 for a linear programme, 2 for a quadratic one, and else None."""
     kinks: int = 0
@@ -71,8 +73,9 @@ class Model:
         self.inward = np.array([[1], [-1]], form.dtype)
         self.bounds = form.bounds(parameters)
         self.lower, self.upper = self.bounds
-        self.fixed = (self.lower == self.upper) & jnp.isfinite(self.bounds).all(0)
-        self.bounded = jnp.isfinite(self.bounds) & ~self.fixed[None]
+        finite = jnp.isfinite(self.bounds) | form.finite
+        self.fixed = (self.lower == self.upper) & finite.all(0)
+        self.bounded = finite & ~self.fixed[None]
 
     def objective(self, x: Vector) -> Scalar:
         return self.form.objective(self.parameters, x)

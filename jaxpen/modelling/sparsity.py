@@ -160,4 +160,6 @@ def with_structure(form: Form, parameters: Parameters, x: Vector, proximal: bool
         rounded = dataclasses.replace(
             rounded, structure=Structure(rounded, types + rounding, vector)
         )
-    return dataclasses.replace(form, rounded=rounded, structure=Structure(form, types, vector, proximal))
+    return dataclasses.replace(
+        form, rounded=rounded, structure=Structure(form, types, vector, proximal)
+    )

@@ -85,7 +85,14 @@ def trace(problem: Problem, x0: PyTree, args: PyTree, dtype: np.dtype) -> tuple[
         hoist("eq", _constraint("eq", problem.eq, dtype)),
     )
     bounds = hoist("lower` or `upper", lambda _, a: flat_bounds(problem, x0, a, dtype))
-    return assemble(parts, bounds, layout, x, [*leaves, *closed_over]), closed_over
+    finite = np.stack([_known_finite(side, layout.size) for side in (problem.lower, problem.upper)])
+    return assemble(parts, bounds, finite, layout, x, [*leaves, *closed_over]), closed_over
+
+
+def _known_finite(bound: Any, size: int) -> np.ndarray:
+    """A bound may say, in the bytes of `missing`, which of its entries are infinite."""
+    missing = getattr(bound, "missing", None)
+    return ~np.frombuffer(missing, bool) if isinstance(missing, bytes) else np.zeros(size, bool)
 
 
 def model_at(problem: Problem, x: PyTree, args: PyTree) -> tuple[Model, Vector]:

@@ -62,7 +62,9 @@ def _influence(local: Linearised) -> Array:
     terms = magnitudes.times(jnp.abs(point.x)) + jnp.abs(point.rows)
     rate = magnitudes.transpose_times(positive_or(1 / terms, 0))
     rate += local.hessian.magnitudes().times(local.lengths) / (local.force * local.lengths)
-    return _joined(jnp.zeros_like(terms), jnp.where(model.bounded, model.gaps(point.x) * rate[None], 0))
+    return _joined(
+        jnp.zeros_like(terms), jnp.where(model.bounded, model.gaps(point.x) * rate[None], 0)
+    )
 
 
 def _survival(local: Linearised, duals: Duals) -> Array:

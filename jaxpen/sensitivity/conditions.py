@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from ..linalg.pseudo_inverse import PseudoInverse
@@ -69,10 +68,11 @@ class Inverse:
             gaps: Array = model.gaps(local.point.x)
             diagonal = jnp.sum(jnp.where(model.bounded, barrier / gaps**2, 0), 0)
             compliance = jnp.where(model.is_ineq & active.rows, barrier / y**2, 0)
-        matrix = local.kkt_matrix(Face(jnp.any(active.bounds, 0), active.rows), diagonal, compliance)
+        matrix = local.kkt_matrix(
+            Face(jnp.any(active.bounds, 0), active.rows), diagonal, compliance
+        )
         self._present, self._inverse = matrix.present, PseudoInverse(matrix)
-        self._signs = np.repeat([1, -1], [model.n, model.m]).astype(model.dtype)
         self.rank = self._inverse.rank
 
     def __call__(self, right: Joined) -> Joined:
-        return jnp.where(self._present, self._inverse.solve(right), self._signs * right)
+        return jnp.where(self._present, self._inverse.solve(right), self._inverse.signs * right)

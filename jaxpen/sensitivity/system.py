@@ -1,7 +1,7 @@
 """Linear solves with the Jacobian of the optimality conditions.
 
-    (H + diagonal) dx - J^T dy = right.x        for variables that are not held
-    -J dx - compliance dy      = right.y        for rows that are active
+(H + diagonal) dx - J^T dy = right.x        for variables that are not held
+-J dx - compliance dy      = right.y        for rows that are active
 """
 
 from typing import NamedTuple

@@ -221,3 +221,30 @@ def test_a_power_at_zero():
         eq=lambda x, a: x[0] + x[1] ** 1.5 - 10,
     )
     close(jp.solve(problem, [0.0, 0.0], throw=True).objective, 0.9994676)
+
+
+@pytest.mark.parametrize(
+    "tail",
+    [
+        lambda losses: jnp.sort(losses)[-4:].mean(),
+        lambda losses: -jnp.sum(jnp.sort(-losses[:, None], axis=0)[:4]) / 4,
+        lambda losses: jnp.sort(losses, descending=True) @ ((np.arange(24) < 4) / 4),
+        lambda losses: jax.lax.top_k(losses, 4)[0].mean(),
+    ],
+)
+def test_the_mean_of_the_largest_losses(tail):
+    """Against HiGHS on Rockafellar and Uryasev's linear programme, and its multiplier."""
+    losses, gains = np.random.default_rng(3).normal(size=(24, 4)), np.arange(4.0)
+    rows = np.block([[losses, -np.ones((24, 1)), -np.eye(24)], [-gains, np.zeros(25)]])
+    costs, budget = np.r_[np.zeros(4), 1, np.full(24, 1 / 4)], [np.arange(29) < 4]
+    limits, wanted = [(0, None)] * 4 + [(None, None)] + [(0, None)] * 24, np.linspace(0.5, 2.8, 8)
+    best = [optimize.linprog(costs, rows, np.r_[np.zeros(24), -g], budget, [1], limits) for g in wanted]
+    problem = jp.Problem(
+        lambda w, g: tail(losses @ w), lambda w, g: gains @ w - g, lambda w, g: w.sum() - 1, 0.0
+    )
+    sol, slope = jax.jvp(
+        lambda g: jp.solve_batch(problem, np.full(4, 0.25), g), (wanted,), (np.ones(8),)
+    )
+    assert sol.success.all()
+    close(sol.objective, [found.fun for found in best])
+    close(slope.objective, [-found.ineqlin.marginals[-1] for found in best], 1e-5)

@@ -43,7 +43,9 @@ def with_smooth_sums(
     places = np.arange(falling.shape[-1])[:, None]
     exact = falling @ (places < cuts).astype(falling.dtype)
     amends = jnp.where(jnp.any(near, -1), smooth - exact, 0)
-    return falling + amends @ (1.0 * (places == cuts - 1) - (places == cuts)).T.astype(falling.dtype)
+    return falling + amends @ (1.0 * (places == cuts - 1) - (places == cuts)).T.astype(
+        falling.dtype
+    )
 
 
 def _threshold(values: Array, widths: Array, cuts: np.ndarray) -> Float[Array, "*batch cuts"]:

@@ -134,7 +134,11 @@ class Plan:
             ranks = np.arange(aval.shape[axis])[:: -1 if name == "sort" else 1]
             cuts = self._cuts(op.results[0], axis, ranks) - {0, entries.shape[axis]}
             op.cuts = np.array(sorted(cuts), int)
-            return entries.size * len(cuts) * (len(cuts) <= 2 or entries.size * len(cuts) <= _MOST_TIES)
+            return (
+                entries.size
+                * len(cuts)
+                * (len(cuts) <= 2 or entries.size * len(cuts) <= _MOST_TIES)
+            )
         if name == "interp":
             return size * min(op.eqn.invars[1].aval.shape[0], KNOTS) * any(flags[:2])
         root = name == "sqrt" or (name == "pow" and self.literals.get(op.operands[1]) == 0.5)

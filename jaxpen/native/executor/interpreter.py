@@ -70,7 +70,10 @@ def _offsets(writer: Writer, pointer: str, count: int) -> list[str]:
     for index in range(0, count - 1, 2):
         place = writer.emit(f"getelementptr i32, ptr {pointer}, i64 {index}")
         pair = writer.emit(f"load volatile i64, ptr {place}, align 4")
-        offsets += [writer.emit(f"and i64 {pair}, {2**32 - 1}"), writer.emit(f"lshr i64 {pair}, 32")]
+        offsets += [
+            writer.emit(f"and i64 {pair}, {2**32 - 1}"),
+            writer.emit(f"lshr i64 {pair}, 32"),
+        ]
     return offsets + [_offset(writer, pointer, count - 1) for _ in range(count % 2)]
 
 

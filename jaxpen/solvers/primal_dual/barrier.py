@@ -74,7 +74,9 @@ def least_barrier(
     return jnp.maximum(least, jnp.where(growing, outside, 0))
 
 
-def probed(settings: Settings, at: Evaluation, affine: Newton, on_route: Flag | bool = False) -> tuple[Scalar, Pairs]:
+def probed(
+    settings: Settings, at: Evaluation, affine: Newton, on_route: Flag | bool = False
+) -> tuple[Scalar, Pairs]:
     """The barrier that the affine step suggests, and the corrector's term for each pair."""
     primal, dual = step_lengths(affine, 1.0)
     products, mean = at.products, at.mean(at.products)

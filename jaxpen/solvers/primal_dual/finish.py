@@ -32,7 +32,9 @@ def polish(
         report = select(kept, reported(model, before, at), before.report)
         # The trial point is the solution plus all the steps so far.
         taken = jax.tree.map(
-            lambda old, new: jnp.where(before.fraction > 0, old + new, new), before.search.step, step
+            lambda old, new: jnp.where(before.fraction > 0, old + new, new),
+            before.search.step,
+            step,
         )
         return (
             report._replace(evaluations=report.evaluations + 1),

@@ -59,7 +59,9 @@ def first_guess(settings: Settings, at: Evaluation, affine: Newton) -> Polish:
     move = jnp.where(at.hessian.diagonal() != 0, jnp.abs(affine.step.x) * per_length, 0)
     slacks = Pairs(at.iterate.slack * (1 / at.row_sizes), at.bound_slacks * per_length[None])
     slack = jax.tree.map(lambda active, share: jnp.where(active, share, 0), guess, slacks).largest()
-    return Polish(jnp.zeros((), jnp.int32), guess, jnp.maximum(largest(move), slack) <= settings.tol)
+    return Polish(
+        jnp.zeros((), jnp.int32), guess, jnp.maximum(largest(move), slack) <= settings.tol
+    )
 
 
 class FaceSystem:
@@ -85,7 +87,9 @@ class FaceSystem:
             return Regularised.of(jacobian, face, scale, accuracy)
 
         zeros = jnp.zeros(model.n + model.m, model.dtype)
-        self.regularised = when(polish.active, on_face, Regularised(weights, diagonal, zeros, zeros))
+        self.regularised = when(
+            polish.active, on_face, Regularised(weights, diagonal, zeros, zeros)
+        )
         self._matrix = SaddlePoint(at.hessian, jacobian, face, self.regularised, accuracy)
 
     def solve(self, factor: Factor) -> Iterate:
@@ -96,7 +100,9 @@ class FaceSystem:
         kept = jnp.where(active, y, 0)
         gradient = at.point.gradient + at.hessian.times(to_bounds) - jacobian.transpose_times(kept)
         # Aiming a rounding error inside makes the answer feasible as computed.
-        rows = rows + jacobian.times(to_bounds) - jnp.where(model.is_ineq, model.eps * at.row_sizes, 0)
+        rows = (
+            rows + jacobian.times(to_bounds) - jnp.where(model.is_ineq, model.eps * at.row_sizes, 0)
+        )
         dx, dy = jnp.split(matrix.solve(factor, jnp.append(-gradient, rows)), [model.n])
         gradient += at.hessian.times(dx) - jacobian.transpose_times(dy)
         dz = jnp.where(self._guess.bounds, model.inward * gradient[None], 0) - z

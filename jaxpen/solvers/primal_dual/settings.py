@@ -153,7 +153,7 @@ class Settings(NamedTuple):
     polish_solves: int = 30
     """The most Krylov steps in a round, so that it costs no more than a few iterations."""
     polish_margin: float = 0.1
-    """A sign is broken beyond this share of the tolerance. `test_a_weakly_active_bound_is_exact`."""
+    """A sign breaks beyond this share of the tolerance. `test_a_weakly_active_bound_is_exact`."""
     polish_blame: float = 0.1
     """Of the broken signs, those change sides that break at least this share as fast as
     the first. `test_a_wrong_guess_is_corrected`."""
