@@ -238,7 +238,9 @@ def test_the_mean_of_the_largest_losses(tail):
     rows = np.block([[losses, -np.ones((24, 1)), -np.eye(24)], [-gains, np.zeros(25)]])
     costs, budget = np.r_[np.zeros(4), 1, np.full(24, 1 / 4)], [np.arange(29) < 4]
     limits, wanted = [(0, None)] * 4 + [(None, None)] + [(0, None)] * 24, np.linspace(0.5, 2.8, 8)
-    best = [optimize.linprog(costs, rows, np.r_[np.zeros(24), -g], budget, [1], limits) for g in wanted]
+    best = [
+        optimize.linprog(costs, rows, np.r_[np.zeros(24), -g], budget, [1], limits) for g in wanted
+    ]
     problem = jp.Problem(
         lambda w, g: tail(losses @ w), lambda w, g: gains @ w - g, lambda w, g: w.sum() - 1, 0.0
     )

@@ -37,7 +37,7 @@ class Direction(NamedTuple):
     escaping: Flag
     """Whether the step was pushed off a saddle."""
     polish: Polish | None = None
-    """At a point that passes the test, the first guess of the active set."""
+    """Near a solution, the first guess of the active set."""
 
     @classmethod
     def none(cls, like: Iterate) -> "Direction":
@@ -63,6 +63,8 @@ class Request(NamedTuple):
     """Whether the Hessian can show a saddle."""
     doubtful: Flag
     """Whether even zero curvature at a stationary point is reason to step aside."""
+    held: Flag | bool = False
+    """Whether the adaptive rule is near a fixed point, so that the barrier must fall."""
     polish: Polish | None = None
     """If it is active, the direction is Newton's on its face."""
     on_route: Flag | None = None
@@ -91,9 +93,11 @@ def find_direction(
     def solve(factor: Factor, shift: Scalar) -> Direction:
         affine, polish = system.solve(factor, None), request.polish
         if polish is not None:
-            passes = kkt.error <= settings.tol
-            polish = when(passes, lambda: first_guess(settings, at, affine), polish)
+            near = kkt.error <= jnp.where(on_route, jnp.sqrt(settings.tol), settings.tol)
+            polish = when(near, lambda: first_guess(settings, at, affine), polish)
         suggested, second_order = probed(settings, at, affine, on_route)
+        lowered = jnp.minimum(suggested, settings.monotone_decrease * at.mean(at.products))
+        suggested = jnp.where(request.held, lowered, suggested)
         barrier = jnp.maximum(jnp.where(request.adaptive, suggested, 0), request.barrier)
         arrived = barrier < 2 * settings.target_barrier
         barrier = jnp.where(arrived, settings.target_barrier, barrier)

@@ -19,16 +19,20 @@ def polish(
     """Amend the `state` that a step made of the one `before`, whose trial `at` perhaps `passes`."""
     last, first, search = before.polish, state.polish, state.search
     assert last is not None and first is not None
-    solved = state.report.status == int(Status.success)
-    wanted = solved & ~first.exact
+    status, error = state.report.status, state.report.kkt.error
+    wanted = (status == int(Status.success)) & ~first.exact
     if state.smoothing is not None:
         wanted &= state.smoothing.level == 0
-    first = first._replace(rounds=jnp.where(wanted, settings.polish_rounds, first.rounds))
+    # Regularisation can hold a convex programme just short of the test, and polishing removes it.
+    short = (status == RUNNING) & (error > settings.tol) & (error <= jnp.sqrt(settings.tol))
+    wanted |= short & (state.progress.idle == settings.polish_idle) & state.on_route
+    rounds = jnp.where(wanted, settings.polish_rounds, first.rounds)
+    first = first._replace(rounds=rounds, exact=jnp.array(False))
 
     def go_on() -> tuple:
         polish, step = next_round(model, settings, at, last, search.step)
-        kept = last.exact & passes
-        failed = ~at.finite | ~(search.length > 0)
+        kept, failed = last.exact & passes, ~at.finite | ~(search.length > 0)
+        rounds = jnp.where(kept, -1, jnp.where(failed, 0, polish.rounds))
         report = select(kept, reported(model, before, at), before.report)
         # The trial point is the solution plus all the steps so far.
         taken = jax.tree.map(
@@ -36,19 +40,25 @@ def polish(
             before.search.step,
             step,
         )
-        return (
-            report._replace(evaluations=report.evaluations + 1),
-            polish._replace(rounds=jnp.where(kept, -1, jnp.where(failed, 0, polish.rounds))),
-            taken,
-        )
+        report = report._replace(evaluations=report.evaluations + 1)
+        return report, before.slack, polish._replace(rounds=rounds), taken
 
-    report, polish, step = when(last.active, go_on, (state.report, first, search.step))
-    status, begun = jnp.where(polish.active, RUNNING, int(Status.success)), last.active | solved
+    otherwise = state.report, state.slack, first, search.step
+    report, slack, polish, step = when(last.active, go_on, otherwise)
+    begun, solved = last.active | wanted, (report.kkt.error <= settings.tol) & ~polish.active
+    status = jnp.where(begun, jnp.where(solved, int(Status.success), RUNNING), status)
+    # A round changes nothing else, so that after a failure the solve can go on where it was.
+    names = "progress", "shift", "damping", "new_phase", "convex"
+    same = {
+        name: select(last.active, getattr(before, name), getattr(state, name)) for name in names
+    }
     return state._replace(
-        report=report._replace(status=jnp.where(begun, status, report.status)),
+        report=report._replace(status=status),
+        slack=slack,
         search=search._replace(step=step),
-        fraction=jnp.where(begun, last.active, state.fraction),
+        fraction=jnp.where(begun, last.active & polish.active, state.fraction),
+        forced=state.forced | begun,
         restoration=state.restoration._replace(active=state.restoration.active & ~begun),
-        new_phase=state.new_phase & ~begun,
         polish=polish,
+        **same,
     )

@@ -38,22 +38,28 @@ def accept_trial(
     adaptive |= state.on_route
     damping = jnp.where(state.fraction == 1, eased(settings, state.damping), state.damping)
     convex = (state.shift <= precision_of(model.dtype).least_shift) | state.on_route
+    # A full step to a centred point has hardly lowered the complementarity.
+    held = (state.fraction * state.search.length == 1) & convex & (report.iterations > 0)
+    held &= jnp.maximum(at.kkt.stationarity, at.kkt.feasibility) < at.kkt.complementarity
+    held &= at.kkt.complementarity > settings.monotone_start * report.kkt.complementarity
+    held &= at.kkt.complementarity <= report.kkt.complementarity
 
     request = Request(
         adaptive=adaptive,
         barrier=_barrier(model, settings, state, at, adaptive, convex),
-        corrector=~restoring,
+        corrector=~restoring & ~held,
         damping=damping,
         last_shift=state.shift,
         may_escape=~new_phase & exact & (restoring | (at.kkt.feasibility < jnp.sqrt(settings.tol))),
         # A start on a symmetry can be stationary and flat, yet a maximum of higher order.
         doubtful=(report.iterations < 2) & (state.warm is None),
+        held=held,
         polish=state.polish,
         on_route=state.convex,
         new_phase=new_phase,
     )
-    held = jnp.where(adaptive, at.mean(at.products), request.barrier)
-    regularisation = regularise(model, settings, scaling, at, held, ~convex, restoring)
+    level = jnp.where(adaptive, at.mean(at.products), request.barrier)
+    regularisation = regularise(model, settings, scaling, at, level, ~convex, restoring)
     direction = find_direction(model, settings, scaling, at, regularisation, request)
     evidence = examine(model, settings, scaling, state, at, direction, exact)
 

@@ -152,6 +152,9 @@ class Settings(NamedTuple):
     """Each but the last may correct the guess. `test_a_wrong_guess_is_corrected`."""
     polish_solves: int = 30
     """The most Krylov steps in a round, so that it costs no more than a few iterations."""
+    polish_idle: int = 2
+    """A convex programme near its solution is polished after so many iterations with no progress.
+    `test_polishing_ends_a_stall`."""
     polish_margin: float = 0.1
     """A sign breaks beyond this share of the tolerance. `test_a_weakly_active_bound_is_exact`."""
     polish_blame: float = 0.1
