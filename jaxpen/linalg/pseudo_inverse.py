@@ -58,7 +58,9 @@ class PseudoInverse:
             return vector, count + 1
 
         start = jnp.where(self._matrix.present, right / root, 0), jnp.zeros((), jnp.int32)
-        found, _ = while_loop(lambda carry: carry[1] <= self._singular, turn, start, root)
+        found, _ = while_loop(
+            lambda carry: carry[1] < jnp.where(self._singular, 2, 1), turn, start, root
+        )
         return jnp.where(self._usable & self._matrix.present, found / root, 0)
 
     def _projected(self, vector: Joined) -> Joined:

@@ -136,7 +136,7 @@ class SaddlePoint(NamedTuple):
             return self.hessian.times(v) + added * v + folded
 
         def solve(right: Vector) -> Vector:
-            return conjugate_gradients(product, right, scaling, 1e-4, 10 * self.n)[0]
+            return conjugate_gradients(product, right, scaling, self.accuracy.goal, 10 * self.n)[0]
 
         return Factor(jnp.array(True), added, solve)
 

@@ -176,8 +176,10 @@ def _lanes(size: int, word: int, schedule: Schedule, straight: bool) -> int:
     return stride // word
 
 
-def _count_loops(code: Nested) -> int:
-    return code.is_loop + sum(_count_loops(part) for part in code.parts if isinstance(part, Nested))
+def _count_loops(code: Nested, depth: int = 2) -> int:
+    """Down to the searches inside a step. Deeper loops seldom run."""
+    inner = [part for part in code.parts if isinstance(part, Nested) and depth > code.is_loop]
+    return code.is_loop + sum(_count_loops(part, depth - code.is_loop) for part in inner)
 
 
 def _constant_values(graph: Graph, schedule: Schedule) -> dict[int, float]:

@@ -114,4 +114,8 @@ def any_weak(local: Linearised, duals: Duals) -> Bool[Array, ""]:
     survival, tiny = _survival(local, duals), local.model.eps**0.4
     # Where every term vanishes, as for `x**2` with `x >= 0`, no scale shows the slack to be small.
     undecided = (jnp.abs(survival - 0.5) < _DECIDED - 0.5) & (of_forces > 0)
-    return jnp.any(undecided | (jnp.maximum(slack, of_forces) < tiny))
+    # After polishing, both are then only the rounding of numbers that were small already.
+    model, point = local.model, local.point
+    sizes = _joined(point.rows, model.gaps(point.x)), _joined(*duals)
+    vanished = (jnp.maximum(*map(jnp.abs, sizes)) < model.eps**1.2) & (slack < jnp.inf)
+    return jnp.any(undecided | vanished | (jnp.maximum(slack, of_forces) < tiny))

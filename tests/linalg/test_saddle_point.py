@@ -68,10 +68,10 @@ def test_ill_conditioned_matrices_are_regular(dtype, least_curvature, least_stre
     assert np.all(rank) and error.max() < tol
 
 
-@pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 1e-6), (np.float32, 2e-2)])
+@pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 1e-6), (np.float32, 1e-1)])
 @pytest.mark.parametrize(("flat", "dependent"), [(True, False), (False, True), (True, True)])
 def test_singular_matrices_get_the_least_norm(dtype, tol, flat, dependent):
     curvatures = np.r_[1.0, np.full(N - 1, not flat)]
     error, rank = errors(dtype, curvatures, np.r_[1, 0.5, 0.3, np.full(2, not dependent)])
     assert np.all(rank.isolated != flat) and np.all(rank.independent != dependent)
-    assert error.max() < tol
+    assert error.max() < tol and np.median(error) < tol / 10

@@ -44,7 +44,7 @@ def equations(start):
     model, scaling, at = start
     added = regularise(model, SETTINGS, scaling, at, jnp.asarray(0.5), NO, NO)
     system = KKTSystem(model, at, added)
-    matrix, diagonal = system.condensed()
+    matrix, diagonal = system.condensed(system.weights, system.diagonal)
     return added, system, matrix.factor(diagonal)
 
 

@@ -56,7 +56,7 @@ def polish(
         report=report._replace(status=status),
         slack=slack,
         search=search._replace(step=step),
-        fraction=jnp.where(begun, last.active & polish.active, state.fraction),
+        fraction=jnp.where(last.active & polish.active, 1, jnp.where(begun, 0, state.fraction)),
         forced=state.forced | begun,
         restoration=state.restoration._replace(active=state.restoration.active & ~begun),
         polish=polish,

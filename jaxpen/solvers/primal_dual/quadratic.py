@@ -47,8 +47,11 @@ class StartSystem:
             columns, rows = _equilibrated(at.point.jacobian, at.lengths, settings.equilibrations)
             changes = jnp.abs(at.point.gradient) * columns + at.hessian.diagonal() * columns**2
             cost, soft = positive_or(jnp.mean(changes), 1), model.eps**0.4
-            weights = jnp.where(model.is_ineq, at.paired.constraints * cost, cost / soft) / rows**2
-            diagonal = (jnp.sum(model.bounded * cost, 0) + soft * cost) / columns**2
+            weights = jnp.where(
+                at.paired.constraints, cost, jnp.where(model.is_ineq, 0, cost / soft)
+            )
+            weights /= rows**2
+            diagonal = (jnp.sum(jnp.where(model.bounded, cost, 0), 0) + soft * cost) / columns**2
             return weights, pinned(model.fixed, diagonal), columns, rows, cost
 
         self.weights, self.diagonal, *self._scales = when(
