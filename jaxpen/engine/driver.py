@@ -77,22 +77,31 @@ class Driver:
         model, before = Model(self.form, case.parameters, lane.matrices), lane.state.report
         state = self.solver.step(model, lane.state, self.tol)
         report = state.report
+        polishing, success = self.solver.is_polishing(state), int(Status.success)
         exhausted = (report.status == RUNNING) & (report.iterations >= self.max_steps)
-        exhausted &= jnp.logical_not(self.solver.is_polishing(state))
-        status = jnp.where(exhausted, int(Status.max_steps), report.status)
+        status = jnp.where(
+            exhausted & jnp.logical_not(polishing), int(Status.max_steps), report.status
+        )
         if self.verbose:
             new = (report.iterations > before.iterations) | (before.evaluations == 0)
-            new |= self.solver.is_polishing(lane.state) & (report.kkt.error != before.kkt.error)
-            when(new, lambda: print_row(report, self.solver.iteration(state)), None)
-        better = improves(self.solver, report, lane.best, model.is_ineq, self.tol, jnp)
+            polished = (status == success) & self.solver.is_polishing(lane.state)
+            iteration = self.solver.iteration(state)
+            when(new | polished, lambda: print_row(report, iteration, polished), None)
+        # The solution from which polishing begins is marked, and stays the best point.
+        solved = (report.kkt.error <= self.tol) & polishing
+        solved &= jnp.logical_not(self.solver.is_polishing(lane.state))
+        better = improves(self.solver, report, lane.best, model.is_ineq, self.tol, jnp) | solved
+        marked = report._replace(status=jnp.where(solved, success, report.status))
+        best = select(better & (lane.best.status != success), marked, lane.best)
         state = state._replace(report=report._replace(status=status))
-        best = select(better, report, lane.best)
         return Lane(*varying_like((state, best), case), lane.matrices)
 
     def _finish(self, case: Case, lane: Lane) -> Found:
         model, report = Model(self.form, case.parameters), lane.state.report
         failed = (report.status == int(Status.max_steps)) | (report.status == int(Status.stalled))
         report = select(failed, at_point_of(lane.best, report), report)
+        solved = lane.best.status == int(Status.success)
+        report = report._replace(status=jnp.where(solved, int(Status.success), report.status))
         report = self.solver.concluded(model, lane.state._replace(report=report))
         kkt = report.kkt
         # Success is the shared test's to give, whatever the solver believed.
@@ -108,6 +117,10 @@ class Driver:
 
     def _record(self, case: Case, lane: Lane) -> tuple[Array, History]:
         report = lane.state.report
+        unpolished = (lane.best.status == int(Status.success)) & (
+            report.status != int(Status.success)
+        )
+        report = select(unpolished, at_point_of(lane.best, report), report)
         x = self.form.x.restore(report.x)
         return report.iterations, History(
             x, report.objective, report.kkt, report.parameter, report.stages, report.evaluations

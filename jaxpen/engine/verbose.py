@@ -1,6 +1,7 @@
 """The table that `verbose=True` prints."""
 
 import jax
+from jaxtyping import Array
 
 from ..solvers.base import PHASES, Iteration, Report
 
@@ -13,16 +14,18 @@ def print_header(iteration: Iteration | None) -> None:
     jax.debug.print(_HEADER if iteration is None else _HEADER + _MORE_HEADER)
 
 
-def print_row(report: Report, iteration: Iteration | None) -> None:
+def print_row(report: Report, iteration: Iteration | None, polished: Array) -> None:
     kkt = report.kkt
     residuals = kkt.feasibility, kkt.stationarity, kkt.complementarity
     counts = report.iterations, report.stages
     values = *counts, report.objective, *residuals, report.parameter, report.evaluations
-    jax.debug.callback(_print, values, iteration)
+    jax.debug.callback(_print, values, iteration, polished)
 
 
-def _print(values: tuple, iteration: Iteration | None) -> None:
+def _print(values: tuple, iteration: Iteration | None, polished: Array) -> None:
     row = _ROW.format(*values)
     if iteration is not None:
-        row += _MORE.format(*iteration[:2], PHASES[int(iteration.phase)])
+        row += _MORE.format(
+            *iteration[:2], "polished" if polished else PHASES[int(iteration.phase)]
+        )
     print(row)

@@ -85,7 +85,7 @@ class Iteration(NamedTuple):
     """Its place in `PHASES`."""
 
 
-PHASES = ("polished", "restoration", "mehrotra", "adaptive", "monotone")
+PHASES = ("restoration", "mehrotra", "adaptive", "monotone")
 
 
 def inside_bounds(model: Model, x: Vector, share: Scalar | float) -> Vector:
@@ -147,7 +147,9 @@ class AbstractSolver(eqx.Module):
         return None
 
     def is_polishing(self, state: Any) -> Bool[Array, ""] | bool:
-        """Whether it has a solution, and only improves it. No limit then ends the solve."""
+        """Whether it tries points that may be worse. If it began from a solution and stalls, the
+        driver returns that solution.
+        """
         return False
 
     def concluded(self, model: Model, state: Any) -> Report:

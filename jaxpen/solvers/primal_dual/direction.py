@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from ...linalg import Factor, Shifting, precision_of, saddle_push, with_shift
 from ...linalg.vectors import Rows, Scalar, dot
 from ...modelling.model import Model
-from ...native.loops import when
+from ...native.loops import select, when
 from .barrier import damping_gradient, probed, step_lengths
 from .iterate import Evaluation, Flag, Iterate
 from .kkt_system import KKTSystem
@@ -37,7 +37,6 @@ class Direction(NamedTuple):
     escaping: Flag
     """Whether the step was pushed off a saddle."""
     polish: Polish | None = None
-    """Near a solution, the first guess of the active set."""
 
     @classmethod
     def none(cls, like: Iterate) -> "Direction":
@@ -67,6 +66,8 @@ class Request(NamedTuple):
     """Whether the adaptive rule is near a fixed point, so that the barrier must fall."""
     polish: Polish | None = None
     """If it is active, the direction is Newton's on its face."""
+    wants_polish: Callable[[Direction, Flag], Polish] | None = None
+    """From the direction, and whether the error is worth polishing."""
     on_route: Flag | None = None
     new_phase: Flag | bool = False
     """With both, it leads to Mehrotra's starting point."""
@@ -82,7 +83,9 @@ def find_direction(
 ) -> Direction:
     limits, kkt, metric = precision_of(model.dtype), at.kkt, regularisation.metric
     system, none = KKTSystem(model, at, regularisation), Direction.none(at.iterate)
-    none = none._replace(polish=request.polish)
+    none = none._replace(
+        polish=request.polish and Polish.unused()._replace(solved=request.polish.solved)
+    )
     stationary = kkt.stationarity < jnp.sqrt(settings.tol)
     may_escape = request.may_escape & stationary & (kkt.complementarity < jnp.sqrt(settings.tol))
     on_route = request.on_route is not None and request.on_route
@@ -91,10 +94,7 @@ def find_direction(
     may_escape &= curved
 
     def solve(factor: Factor, shift: Scalar) -> Direction:
-        affine, polish = system.solve(factor, None), request.polish
-        if polish is not None:
-            near = kkt.error <= jnp.where(on_route, jnp.sqrt(settings.tol), settings.tol)
-            polish = when(near, lambda: first_guess(settings, at, affine), polish)
+        affine = system.solve(factor, None)
         suggested, second_order = probed(settings, at, affine, on_route)
         lowered = jnp.minimum(suggested, settings.monotone_decrease * at.mean(at.products))
         suggested = jnp.where(request.held, lowered, suggested)
@@ -117,31 +117,46 @@ def find_direction(
             primal * dx, primal * ds, jnp.where(model.is_ineq, dual, primal) * dy, dual * dz
         )
         slope = dot(damping, dx) - barrier * newton.primal.sum()
-        return Direction(
-            step, primal, newton.residual_change, barrier, slope, shift, negative, escaping, polish
+        direction = Direction(
+            step, primal, newton.residual_change, barrier, slope, shift, negative, escaping
         )
+        if (wants_polish := request.wants_polish) is None:
+            return direction
+
+        def finishing() -> tuple[Iterate, Polish]:
+            guess, inexact = first_guess(settings, at, affine)
+            polish = wants_polish(direction, inexact)
+            return select(polish.active, guess, step), polish
+
+        near = kkt.error <= jnp.where(on_route, jnp.sqrt(settings.tol), settings.tol)
+        step, polish = when(near, finishing, (step, Polish.unused()))
+        return direction._replace(step=step, polish=polish)
 
     # Two other systems may take the place of Newton's, and so share its factorisation.
     parts, usual = (system.weights, system.diagonal), jnp.array(True)
-    others: list[tuple[Flag, Callable[[Factor], Iterate]]] = []
+    others: list[tuple[Flag, Callable[[Factor], Direction]]] = []
+    whole = none._replace(length=jnp.ones_like(none.length))
     if request.on_route is not None:
         starting = request.on_route & request.new_phase & (at.products.sum() > 0)
         start = StartSystem(model, settings, at, starting, *parts)
         parts, usual = (start.weights, start.diagonal), usual & ~starting
-        others.append((starting, start.solve))
-    if request.polish is not None:
-        face = FaceSystem(model, settings, at, request.polish, *parts)
-        parts, usual = face.regularised[:2], usual & ~request.polish.active
-        others.append((request.polish.active, face.solve))
+        others.append((starting, lambda factor: whole._replace(step=start.solve(factor))))
+    if (polish := request.polish) is not None:
+        face = FaceSystem(model, settings, at, polish.active, *parts)
+        parts, usual = face.regularised[:2], usual & ~polish.active
+
+        def on_face(factor: Factor) -> Direction:
+            step, right = face.solve(factor)
+            return whole._replace(step=step, polish=Polish(polish.rounds - 1, right, polish.solved))
+
+        others.append((polish.active & ~(polish.on_face & (kkt.error <= settings.tol)), on_face))
 
     def use(factor: Factor, shift: Scalar) -> Direction:
-        """Without a positive matrix, the step and its length are zero."""
-        direction = when(factor.positive & usual, lambda: solve(factor, shift), none)
+        """Without a positive matrix there is no step, and polishing ends."""
+        direction = none
         for wanted, other in others:
-            whole = functools.partial(lambda other: (other(factor), jnp.ones_like(shift)), other)
-            step, length = when(factor.positive & wanted, whole, direction[:2])
-            direction = direction._replace(step=step, length=length)
-        return direction
+            direction = when(factor.positive & wanted, functools.partial(other, factor), direction)
+        return when(factor.positive & usual, lambda: solve(factor, shift), direction)
 
     shifting = Shifting(
         jnp.where(usual, metric, 0),

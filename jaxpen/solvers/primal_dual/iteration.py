@@ -9,10 +9,11 @@ from ...native.loops import select, when
 from ...results.optimality import complete
 from ..base import Report
 from . import barrier
-from .direction import Request, find_direction
+from .direction import Direction, Request, find_direction
 from .filter import Filter
 from .iterate import Evaluation, Flag
 from .line_search import Verdict, begin_search, margins
+from .polishing import Polish
 from .regularisation import eased, regularise
 from .restoration import penalty
 from .settings import Settings
@@ -44,6 +45,16 @@ def accept_trial(
     held &= at.kkt.complementarity > settings.monotone_start * report.kkt.complementarity
     held &= at.kkt.complementarity <= report.kkt.complementarity
 
+    def wants_polish(direction: Direction, inexact: Flag) -> Polish:
+        solved = examine(model, settings, scaling, state, at, direction, exact).solved
+        # Regularisation can hold a convex programme just short of the test.
+        short = (at.kkt.error > settings.tol) & (progress.idle >= settings.polish_idle)
+        wanted = (solved & inexact) | (short & state.on_route)
+        if state.smoothing is not None:
+            wanted &= state.smoothing.level == 0
+        rounds = jnp.where(wanted, settings.polish_rounds, 0).astype(jnp.int32)
+        return Polish(rounds, jnp.array(False), solved)
+
     request = Request(
         adaptive=adaptive,
         barrier=_barrier(model, settings, state, at, adaptive, convex),
@@ -55,6 +66,7 @@ def accept_trial(
         doubtful=(report.iterations < 2) & (state.warm is None),
         held=held,
         polish=state.polish,
+        wants_polish=None if state.polish is None else wants_polish,
         on_route=state.convex,
         new_phase=new_phase,
     )
@@ -78,8 +90,8 @@ def accept_trial(
     )
     change = direction.length * direction.residual_change
     return state._replace(
-        report=reported(model, state, at)._replace(
-            iterations=report.iterations + (~new_phase).astype(jnp.int32),
+        report=_reported(model, state, at)._replace(
+            iterations=report.iterations + (~(new_phase | state.polishing)).astype(jnp.int32),
             parameter=direction.barrier,
         ),
         slack=at.iterate.slack,
@@ -101,7 +113,7 @@ def accept_trial(
     ), evidence
 
 
-def reported(model: Model, state: State, at: Evaluation) -> Report:
+def _reported(model: Model, state: State, at: Evaluation) -> Report:
     _, _, y, z = at.iterate
     return state.report._replace(
         x=at.point.x,

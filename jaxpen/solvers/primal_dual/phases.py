@@ -1,6 +1,6 @@
 """What follows a trial: a shorter step, a safer direction, another phase, or a status."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +13,14 @@ from ..base import inside_bounds, step_off, verdict
 from .barrier import Progress
 from .iterate import Evaluation, Flag
 from .line_search import backtrack
+from .polishing import Polish
 from .regularisation import raised
 from .restoration import is_violated
 from .settings import Settings
 from .state import State
 from .termination import Evidence
+
+Flags = TypeVar("Flags")
 
 
 class Transition(NamedTuple):
@@ -26,6 +29,8 @@ class Transition(NamedTuple):
     restoring: Flag
     """Whether the solve goes on in restoration."""
     restored: Flag
+    given_up: Flag | bool = False
+    """Whether polishing has failed."""
 
 
 def refuse_trial(settings: Settings, state: State) -> tuple[State, Flag]:
@@ -66,7 +71,21 @@ def choose_phase(
     enter = ~restoration.active & troubled & violated
     leave = accepted & ~state.new_phase & restoration.is_done(model, settings, state.scaling, at)
     transition = Transition((enter | stuck) & ~leave, (restoration.active | enter) & ~leave, leave)
-    return select(state.on_route, jax.tree.map(jnp.zeros_like, transition), transition)
+    return _unless(state.on_route, transition)
+
+
+def _unless(condition: Flag | bool, flags: Flags) -> Flags:
+    return jax.tree.map(lambda flag: flag & jnp.logical_not(condition), flags)
+
+
+def after_polishing(
+    last: Polish, state: State, passes: Flag, transition: Transition, evidence: Evidence
+) -> tuple[Transition, Evidence]:
+    """While the solver polishes, all that counts is whether a point on the face `passes`."""
+    kept = last.active & last.on_face & passes
+    transition, evidence = _unless(last.active | state.polishing, (transition, evidence))
+    given_up = last.active & ~kept & jnp.logical_not(state.polishing)
+    return transition._replace(given_up=given_up), evidence._replace(solved=evidence.solved | kept)
 
 
 def conclude(
@@ -97,9 +116,11 @@ def conclude(
     back = ((evidence.infeasible | slow) & (known | ~sought)) | (evidence.diverged & ~known)
     back &= ~remodelled
     seek = back & ~known
+    ended = jnp.asarray(transition.given_up) & (state.polish is not None and state.polish.solved)
     x, convex = jnp.where(retry | back, nearby, report.x), state.convex
     if convex is not None:
-        left = convex & _has_failed(settings, state, at, evidence)
+        failed = _has_failed(settings, state, at, evidence) & jnp.logical_not(state.polishing)
+        left = convex & (failed | transition.given_up) & ~evidence.solved & ~ended
         x = jnp.where(left, inside_bounds(model, nearby, settings.bound_push), x)
         back, seek, convex = back | left, seek & ~left, convex & ~left
     new_phase = transition.restart | transition.restored | retry | back
@@ -109,7 +130,7 @@ def conclude(
         (~remodelled & evidence.solved, Status.success),
         (~remodelled & infeasible, Status.infeasible),
         (unbounded, Status.unbounded),
-        (circling, Status.stalled),
+        (circling | ended, Status.stalled),
     )
     # Restoration's first Hessian lacked the multipliers, so the point is evaluated again.
     again = (state.new_phase & restoration.active) | remodelled

@@ -5,7 +5,8 @@ solver guesses the active set, and takes Newton's step with those constraints as
 that would break a sign, the guess is corrected. The result is kept only if it passes the test of
 success, and then it is the better point, since its complementarity is exact.
 
-Each round is a step of the solver, and uses the same evaluation and the same factorisation.
+Each round is a step of the solver, with the same evaluation and the same factorisation. The guess
+is in the iterate: an inequality or a bound is active if its multiplier is not zero.
 """
 
 from typing import NamedTuple
@@ -27,41 +28,37 @@ from .settings import Settings
 
 class Polish(NamedTuple):
     rounds: Int[Array, ""]
-    """How many are left; zero unless the solver is polishing, and -1 once it has succeeded."""
-    guess: Pairs
-    """True for the active inequalities and bounds."""
-    exact: Flag
-    """Whether the trial point is on that face, to the tolerance."""
+    """How many are left; zero unless the solver is polishing."""
+    on_face: Flag
+    """Whether the next trial point is Newton's on a face whose signs all hold."""
+    solved: Flag
+    """Whether the point that it began from was a solution."""
 
     @classmethod
-    def unused(cls, model: Model) -> "Polish":
-        guess = Pairs(jnp.zeros(model.m, bool), jnp.zeros((2, model.n), bool))
-        return cls(jnp.zeros((), jnp.int32), guess, jnp.array(False))
+    def unused(cls) -> "Polish":
+        return cls(jnp.zeros((), jnp.int32), jnp.array(False), jnp.array(False))
 
     @property
     def active(self) -> Flag:
         return self.rounds > 0
 
-    @property
-    def kept(self) -> Flag:
-        return self.rounds < 0
 
+def first_guess(settings: Settings, at: Evaluation, affine: Newton) -> tuple[Iterate, Flag]:
+    """The step that drops the inactive multipliers, and whether `x` is far enough off to polish.
 
-def first_guess(settings: Settings, at: Evaluation, affine: Newton) -> Polish:
-    """Active where the affine step lowers the slack by a larger share than the multiplier.
-
+    A pair is active if the affine step lowers its slack by a larger share than its multiplier.
     This is Tapia's indicator (El-Bakry, Tapia and Zhang 1994), which holds in any units.
     """
+    (x, slack, y, z), per_length = at.iterate, 1 / at.sizes.resolution
     guess = jax.tree.map(lambda pair, a, b: pair & (a < b), at.paired, affine.primal, affine.dual)
     # That step also estimates the error, but where nothing bends it may only wander in a flat
     # valley. There the slacks of the active constraints show the error.
-    per_length = 1 / at.sizes.resolution
     move = jnp.where(at.hessian.diagonal() != 0, jnp.abs(affine.step.x) * per_length, 0)
-    slacks = Pairs(at.iterate.slack * (1 / at.row_sizes), at.bound_slacks * per_length[None])
-    slack = jax.tree.map(lambda active, share: jnp.where(active, share, 0), guess, slacks).largest()
-    return Polish(
-        jnp.zeros((), jnp.int32), guess, jnp.maximum(largest(move), slack) <= settings.tol
-    )
+    slacks = Pairs(slack * (1 / at.row_sizes), at.bound_slacks * per_length[None])
+    gap = jax.tree.map(lambda active, share: jnp.where(active, share, 0), guess, slacks).largest()
+    dy = jnp.where(at.paired.constraints & ~guess.constraints, -y, 0)
+    step = Iterate(jnp.zeros_like(x), jnp.zeros_like(y), dy, jnp.where(guess.bounds, 0, -z))
+    return step, jnp.maximum(largest(move), gap) > settings.polish_above * settings.tol
 
 
 class FaceSystem:
@@ -72,14 +69,15 @@ class FaceSystem:
         model: Model,
         settings: Settings,
         at: Evaluation,
-        polish: Polish,
+        polishing: Flag,
         weights: Rows,
         diagonal: Vector,
     ):
         """`weights` and `diagonal` are those of the barrier's condensed matrix."""
-        self._model, self._at, self._guess = model, at, polish.guess
-        jacobian, guess = at.point.jacobian, polish.guess
-        face = Face(jnp.any(guess.bounds, 0) | model.fixed, guess.constraints | ~model.is_ineq)
+        self._model, self._settings, self._at = model, settings, at
+        jacobian, (_, _, y, z) = at.point.jacobian, at.iterate
+        self._guess = Pairs(model.is_ineq & (y > 0), z > 0)
+        face = Face(jnp.any(z > 0, 0) | model.fixed, (y > 0) | ~model.is_ineq)
         accuracy = Accuracy.of(model.dtype)._replace(steps=settings.polish_solves)
 
         def on_face() -> Regularised:
@@ -87,58 +85,60 @@ class FaceSystem:
             return Regularised.of(jacobian, face, scale, accuracy)
 
         zeros = jnp.zeros(model.n + model.m, model.dtype)
-        self.regularised = when(
-            polish.active, on_face, Regularised(weights, diagonal, zeros, zeros)
-        )
+        self.regularised = when(polishing, on_face, Regularised(weights, diagonal, zeros, zeros))
         self._matrix = SaddlePoint(at.hessian, jacobian, face, self.regularised, accuracy)
 
-    def solve(self, factor: Factor) -> Iterate:
-        """The step. Its slack is the change in each constraint."""
-        model, at, matrix, (x, _, y, z) = self._model, self._at, self._matrix, self._at.iterate
-        (rows, jacobian), (held, active) = at.point[3:], matrix.face
-        to_bounds = jnp.sum(jnp.where(self._guess.bounds, model.bounds - x[None], 0), 0)
-        kept = jnp.where(active, y, 0)
-        gradient = at.point.gradient + at.hessian.times(to_bounds) - jacobian.transpose_times(kept)
-        # Aiming a rounding error inside makes the answer feasible as computed.
-        rows = (
-            rows + jacobian.times(to_bounds) - jnp.where(model.is_ineq, model.eps * at.row_sizes, 0)
+    def solve(self, factor: Factor) -> tuple[Iterate, Flag]:
+        """Newton's step and True if it keeps every sign; else the step to a corrected guess."""
+        model, (_, _, y, z) = self._model, self._at.iterate
+        step = self._newton(factor)
+        rates = self._breaking_rates(step)
+        # As in a ratio test, the signs that break first are to blame.
+        least, tiny = (
+            self._settings.polish_blame * rates.largest(),
+            float(jnp.finfo(y.dtype).tiny) ** 0.5,
         )
+        flips = jax.tree.map(
+            lambda rate, dual: jnp.where(rate > least, jnp.where(dual > 0, -dual, tiny), 0),
+            *(rates, Pairs(y, z)),
+        )
+        dy = jnp.where(model.is_ineq, jnp.maximum(step.y, -y), step.y)
+        right, still = least == 0, jnp.zeros_like(y)
+        newton = Iterate(step.x, still, dy, jnp.maximum(step.z, -z))
+        return select(right, newton, Iterate(jnp.zeros_like(step.x), still, *flips)), right
+
+    def _newton(self, factor: Factor) -> Iterate:
+        """Its slack is the change in each constraint."""
+        model, at, matrix, (x, _, y, z) = self._model, self._at, self._matrix, self._at.iterate
+        (rows, jacobian), held = at.point[3:], matrix.face.held
+        to_bounds = jnp.sum(jnp.where(self._guess.bounds, model.bounds - x[None], 0), 0)
+        gradient = at.point.gradient + at.hessian.times(to_bounds) - jacobian.transpose_times(y)
+        # Aiming a rounding error inside makes the answer feasible as computed.
+        rows += jacobian.times(to_bounds) - jnp.where(model.is_ineq, model.eps * at.row_sizes, 0)
         dx, dy = jnp.split(matrix.solve(factor, jnp.append(-gradient, rows)), [model.n])
         gradient += at.hessian.times(dx) - jacobian.transpose_times(dy)
         dz = jnp.where(self._guess.bounds, model.inward * gradient[None], 0) - z
         dx = jnp.where(held, to_bounds, dx)
-        return Iterate(dx, jacobian.times(dx), jnp.where(active, dy, -y), dz)
+        return Iterate(dx, jacobian.times(dx), dy, dz)
 
+    def _breaking_rates(self, step: Iterate) -> Pairs:
+        """The reciprocal of the share of the step at which each sign breaks; zero if it holds."""
+        model, at, margin = self._model, self._at, self._settings.polish_margin * self._settings.tol
+        (x, _, y, z), sizes = at.iterate, at.sizes
+        # What must stay positive, as a share of its size: the multiplier if active, else the slack.
+        of_multipliers = Pairs(leverage(at.point, sizes), 1 / sizes.force[None])
+        of_slacks = Pairs(1 / sizes.limits, 1 / sizes.resolution[None])
 
-def next_round(
-    model: Model, settings: Settings, at: Evaluation, polish: Polish, step: Iterate
-) -> tuple[Polish, Iterate]:
-    """The step if it keeps every sign, and else a corrected guess and no step."""
-    (x, _, y, z), sizes, guess = at.iterate, at.sizes, polish.guess
-    # What must stay positive, as a share of its size: an active pair's multiplier, or the slack.
-    of_multipliers = Pairs(leverage(at.point, sizes), 1 / sizes.force[None])
-    of_slacks = Pairs(1 / sizes.limits, 1 / sizes.resolution[None])
+        def shares(multipliers: Pairs, slacks: Pairs) -> Pairs:
+            return jax.tree.map(
+                lambda active, a, per_a, b, per_b: jnp.where(active, a * per_a, b * per_b),
+                *(self._guess, multipliers, of_multipliers, slacks, of_slacks),
+            )
 
-    def shares(multipliers: Pairs, slacks: Pairs) -> Pairs:
-        return jax.tree.map(
-            lambda active, a, per_a, b, per_b: jnp.where(active, a * per_a, b * per_b),
-            *(guess, multipliers, of_multipliers, slacks, of_slacks),
-        )
+        def rate(paired: Array, now: Array, change: Array) -> Array:
+            broken = paired & (now + change < -margin)
+            return jnp.where(broken, -change / jnp.maximum(now, model.eps), 0)
 
-    def reach(paired: Array, now: Array, change: Array) -> Array:
-        """The reciprocal of the share of the step at which a sign breaks; zero if it holds."""
-        broken = paired & (now + change < -settings.polish_margin * settings.tol)
-        return jnp.where(broken, -change / jnp.maximum(now, model.eps), 0)
-
-    now = shares(Pairs(y, z), Pairs(at.point.rows, model.gaps(x)))
-    change = shares(Pairs(step.y, step.z), Pairs(step.slack, model.inward * step.x[None]))
-    rates = jax.tree.map(reach, at.paired, now, change)
-    wrong = rates.largest() > 0
-    # As in a ratio test, those that break first are to blame.
-    least = settings.polish_blame * rates.largest()
-    guess = jax.tree.map(lambda active, rate: active ^ (rate > least), guess, rates)
-    step = step._replace(
-        y=jnp.where(model.is_ineq, jnp.maximum(step.y, -y), step.y), z=jnp.maximum(step.z, -z)
-    )
-    zero = jax.tree.map(jnp.zeros_like, step)
-    return Polish(polish.rounds - 1, guess, ~wrong), select(wrong, zero, step)
+        now = shares(Pairs(y, z), Pairs(at.point.rows, model.gaps(x)))
+        change = shares(Pairs(step.y, step.z), Pairs(step.slack, model.inward * step.x[None]))
+        return jax.tree.map(rate, at.paired, now, change)

@@ -148,6 +148,9 @@ class Settings(NamedTuple):
     `test_infeasible_linear_programmes`."""
 
     # Polishing
+    polish_above: float = 10
+    """A solution is polished if its error is above so many times the tolerance. A programme has
+    1; with that, the batch benchmark's `portfolio` takes a fifth longer."""
     polish_rounds: int = 5
     """Each but the last may correct the guess. `test_a_wrong_guess_is_corrected`."""
     polish_solves: int = 30

@@ -18,11 +18,10 @@ from ..base import AbstractSolver, Iteration, Report, Start, inside_bounds
 from .barrier import Progress
 from .continuation import sharpen
 from .filter import Filter
-from .finish import polish
 from .iterate import Evaluation, Flag, Iterate
 from .iteration import accept_trial
 from .line_search import LineSearch, Verdict, judge
-from .phases import choose_phase, conclude, refuse_trial
+from .phases import after_polishing, choose_phase, conclude, refuse_trial
 from .polishing import Polish
 from .quadratic import is_convex
 from .restoration import Restoration
@@ -124,12 +123,14 @@ class PrimalDual(AbstractSolver):
             warm=start.warm,
             secant=secant,
             smoothing=smoothing,
-            polish=Polish.unused(model) if self._polishes(model.form) else None,
+            polish=Polish.unused() if self._polishes(model.form) else None,
             convex=convex,
         )
 
     def step(self, model: Model, state: State, tol: Scalar) -> State:
         settings, before = self.settings(model.dtype, tol), state
+        if state.convex is not None:
+            settings = settings._replace(polish_above=1)
         if state.smoothing is not None:
             settings = settings_for(model, settings, state.smoothing)
             model = model.rounded(state.smoothing.rounding(state.fraction))
@@ -157,9 +158,7 @@ class PrimalDual(AbstractSolver):
         verdict = state.searching(judged, Verdict(~no, ~no, *[jnp.zeros_like(tol)] * 2))
         passes = (at.kkt.error <= tol) & ~restoring
         accepted = at.finite & (verdict.acceptable | passes | state.new_phase | state.forced)
-        if state.polish is not None:
-            # A polished point that passes needs no direction, and a failed one a new round.
-            accepted = jnp.where(state.polish.active, ~(state.polish.exact & passes), accepted)
+        accepted |= state.polishing
 
         state, exact = state._replace(scaling=scaling), self.hessian.has_constraint_curvature
         state, evidence = when(
@@ -175,17 +174,17 @@ class PrimalDual(AbstractSolver):
             state, transition, remodelled = sharpen(
                 model, settings, before, state, at, accepted, evidence, transition
             )
-        state = conclude(model, settings, state, at, evidence, transition, remodelled)
-        if state.polish is None:
-            return state
-        return polish(model, settings, before, state, at, passes & at.finite)
+        if before.polish is not None:
+            transition, evidence = after_polishing(
+                before.polish, state, passes & at.finite, transition, evidence
+            )
+        return conclude(model, settings, state, at, evidence, transition, remodelled)
 
     def is_polishing(self, state: State) -> Flag | bool:
-        return state.polish is not None and state.polish.active
+        return state.polishing
 
     def iteration(self, state: State) -> Iteration:
-        polished = state.polish is not None and state.polish.kept
-        flags = polished, state.restoration.active, state.on_route, state.adaptive, True
+        flags = state.restoration.active, state.on_route, state.adaptive, True
         return Iteration(state.step_length, state.shift, jnp.argmax(jnp.array(flags)))
 
     def concluded(self, model: Model, state: State) -> Report:

@@ -63,6 +63,10 @@ class State(NamedTuple):
         """Whether it takes Mehrotra's steps, with no line search."""
         return self.convex is not None and self.convex
 
+    @property
+    def polishing(self) -> Flag | bool:
+        return self.polish is not None and self.polish.active
+
     def searching(self, compute: Callable[[], Result], otherwise: Result) -> Result:
         """What only a line search needs."""
         return compute() if self.convex is None else when(~self.convex, compute, otherwise)
