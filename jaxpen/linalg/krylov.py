@@ -47,7 +47,7 @@ class _State(NamedTuple):
     """The squared residual at the last restart."""
     last_image: Scalar
     """The squared length of the last residual's image."""
-    count: Int[Array, ""]
+    steps: Int[Array, ""]
     done: Bool[Array, ""]
 
 
@@ -61,9 +61,9 @@ def restarted_gcr(
 
     def restart(state: _State, residual: Vector) -> _State:
         square = dot(residual, residual)
-        goal = jnp.where(state.count == 0, tol**2 * square, state.goal)
+        goal = jnp.where(state.steps == 0, tol**2 * square, state.goal)
         done = ~((square > goal) & (square < state.last / 4))
-        return _State(state.solution, residual, none, no, goal, square, infinity, state.count, done)
+        return _State(state.solution, residual, none, no, goal, square, infinity, state.steps, done)
 
     def is_null(vector: Vector, square: Scalar | float) -> Array:
         """For a vector whose image has this squared length."""
@@ -86,7 +86,7 @@ def restarted_gcr(
         residual -= jnp.where(plain, image, step * unit)
 
         ended = null | ~(dot(residual, residual) > state.goal)
-        latest = tuple(jnp.where(plain, 0, part) for part in (direction, unit))
+        latest = jnp.where(plain, 0, direction), jnp.where(plain, 0, unit)
         state = state._replace(
             solution=solution,
             residual=residual,
@@ -99,11 +99,11 @@ def restarted_gcr(
         product = system.times(jnp.where(state.restart, state.solution, state.residual))
         image = system.inverse(jnp.where(state.restart, right - product, product))
         state = when(~state.restart, lambda: advance(state, image), restart(state, image))
-        return state._replace(count=state.count + 1)
+        return state._replace(steps=state.steps + 1)
 
     zero, no = jnp.zeros_like(right), jnp.array(False)
     none, infinity = ((zero, zero),) * _MEMORY, jnp.full((), jnp.inf, right.dtype)
-    start = _State(zero, zero, none, ~no, *[infinity] * 3, jnp.zeros((), jnp.int32), no)
-    end = while_loop(lambda state: ~state.done & (state.count < limit), step, start, right)
+    start = _State(zero, zero, none, ~no, infinity, infinity, infinity, jnp.zeros((), jnp.int32), no)
+    end = while_loop(lambda state: ~state.done & (state.steps < limit), step, start, right)
     converged = dot(end.residual, end.residual) <= end.goal
     return Outcome(end.solution + end.residual, jnp.where(converged, 0, end.residual))

@@ -163,7 +163,13 @@ def test_a_cone_written_with_squares(start):
     )
     radius = np.linalg.norm(y[:, 1:], axis=1, keepdims=True)
     edge = np.maximum(y[:, :1] + radius, 0) / 2 * np.c_[np.ones(40), y[:, 1:] / radius]
+    expected = np.where(radius <= y[:, :1], y, edge)
     sol = jp.solve_batch(cone, np.array([start, 0, 0]), y)
+    close(sol.x[sol.success], expected[sol.success], 1e-6)
+    # The tip has no multipliers, so a lane may run out of steps there. It is told what to write.
+    assert sol.success.mean() > 0.9 and np.all(expected[~sol.success] == 0)
+    assert sol.success.all() or "t - jnp.linalg.norm(u)" in sol.message
+    advised = jp.Problem(cone.objective, lambda f, y: f[0] - jnp.linalg.norm(f[1:]))
+    sol = jp.solve_batch(advised, np.array([start, 0, 0]), y)
     assert sol.success.all()
-    close(sol.x, np.where(radius <= y[:, :1], y, edge), 1e-6)
-    assert "jnp.linalg.norm" in jp.Status.max_steps.message
+    close(sol.x, expected, 1e-6)
