@@ -148,7 +148,7 @@ def _batch_first(leaf: Any, axis: int | None, dtype: np.dtype) -> tuple[Any, Any
     """
     if not eqx.is_array(leaf):
         return leaf, leaf, None
-    if is_float(leaf) and leaf.weak_type:  # A Python float that went through `jit`.
+    if is_float(leaf) and jax.typeof(leaf).weak_type:  # A Python float that went through `jit`.
         leaf = leaf.astype(dtype)
     if axis is None:
         return leaf, leaf, False

@@ -121,7 +121,8 @@ def _enter(
         shared = axes is None or all(axis is None for axis in axes[len(jax.tree.leaves(start)) :])
         arguments.refuse_crossed_bounds(bounded, lane, arrays, shared)
         mapping = (None if axes is None else tuple(axes), size)
-        with original_errors():
+        # The model is traced in any case, and stepping the solver from Python would take minutes.
+        with original_errors(), jax.disable_jit(False):
             return compiled_solve(
                 arguments.with_known_gaps(bounded),
                 start,

@@ -1,25 +1,16 @@
 """Refuse, before compiling, a problem whose matrices would not fit."""
 
-import contextlib
-import os
-
 import jax
 
 from ..linalg.elimination import Elimination
 from ..modelling.model import Form
 from ..modelling.sparsity import MOST_UPDATES, Compression, Curvature
+from ..native import usable_memory
 
 MAX_DENSE_VARIABLES = 20_000
 MAX_SPARSE_VARIABLES = 200_000
 # The matrices themselves, their products, and the workspace of differentiation.
 _COPIES = 8
-
-
-def host_memory() -> float:
-    """The machine's memory in bytes; infinite where the system does not say."""
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return float("inf")
 
 
 def stored_entries(form: Form, curvature: Curvature | None) -> int:
@@ -35,7 +26,7 @@ def stored_entries(form: Form, curvature: Curvature | None) -> int:
             return sparse.elimination.size + products
         entries = n * n + products
     needed = _COPIES * entries * form.dtype.itemsize
-    available = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", host_memory())
+    available = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", usable_memory())
     if needed > available or n > MAX_DENSE_VARIABLES:
         raise ValueError(
             f"{n:,} variables and {m:,} constraints are too many for a dense solver: it takes "

@@ -103,7 +103,9 @@ def restarted_gcr(
 
     zero, no = jnp.zeros_like(right), jnp.array(False)
     none, infinity = ((zero, zero),) * _MEMORY, jnp.full((), jnp.inf, right.dtype)
-    start = _State(zero, zero, none, ~no, infinity, infinity, infinity, jnp.zeros((), jnp.int32), no)
+    start = _State(
+        zero, zero, none, ~no, infinity, infinity, infinity, jnp.zeros((), jnp.int32), no
+    )
     end = while_loop(lambda state: ~state.done & (state.steps < limit), step, start, right)
     converged = dot(end.residual, end.residual) <= end.goal
     return Outcome(end.solution + end.residual, jnp.where(converged, 0, end.residual))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
-from ..native.jaxprs import CALLS, CUSTOM, Equation, Jaxpr, called, opened, scan_parts
+from ..native.jaxprs import CALLS, CUSTOM, Equation, Jaxpr, called, name_of, opened, scan_parts
 
 # Linear in their real operands together. Indices and flags that vary have an infinite degree.
 _LINEAR = frozenset(
@@ -42,7 +42,7 @@ def degrees(jaxpr: Jaxpr, given: Sequence[float]) -> list[float]:
 
 
 def _apply(eqn: Equation, operands: list[float]) -> list[float]:
-    name = eqn.primitive.name
+    name = name_of(eqn)
     if name in CALLS - CUSTOM:
         return degrees(called(eqn), operands)
     if name == "cond" and operands[0] == 0:
@@ -54,7 +54,7 @@ def _apply(eqn: Equation, operands: list[float]) -> list[float]:
 
 
 def _of_primitive(eqn: Equation, operands: list[float]) -> float:
-    name = eqn.primitive.name
+    name = name_of(eqn)
     if name in _LINEAR or (name == "scatter" and eqn.params["update_jaxpr"] is None):
         return max(operands)
     if name in _PRODUCTS:

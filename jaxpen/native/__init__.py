@@ -5,9 +5,9 @@ is nearly all overhead. Here the jaxpr is expanded into a graph of scalar operat
 structural zeros, repeated terms and dead entries vanish, and the lanes share SIMD registers.
 """
 
-from .executor.process import usable_cores
 from .lanes import lanes_p, over_lanes
 from .program import Tuning
+from .resources import usable_cores, usable_memory
 from .routes import Policy, Route, choose
 from .task import Machine
 
@@ -20,4 +20,5 @@ __all__ = [
     "lanes_p",
     "over_lanes",
     "usable_cores",
+    "usable_memory",
 ]

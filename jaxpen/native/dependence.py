@@ -1,6 +1,7 @@
 """Which entries of a function's result can depend on which entries of its input."""
 
 import functools
+import math
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,13 @@ from jaxtyping import Int
 
 from .expansion import Expander
 from .graph import reach
-from .graph.builder import Graph, Numbers, Unsupported, joined
+from .graph.builder import MOST_NODES, Graph, Numbers, Unsupported, joined
 from .graph.opcodes import Op
-from .jaxprs import CALLS, Equation, Jaxpr, opened
+from .jaxprs import CALLS, Equation, Jaxpr, name_of, opened
 from .llvm.translate import Compiled
+
+# Merging sets with so many entries in all takes about a second, and means a dense result.
+_MOST_WORK = 400_000_000
 
 
 class _Cautious(Expander):
@@ -23,25 +27,27 @@ class _Cautious(Expander):
         try:
             return super().constants(value, aval)
         except Unsupported:
-            return np.full(aval.shape, self._unknown([]))
+            return self._unknown([], aval)
 
     def expand(self, eqn: Equation, operands: list[Numbers]) -> Any:
-        if eqn.primitive.name in CALLS:
+        if name_of(eqn) in CALLS:
             return super().expand(eqn, operands)
         try:
-            if eqn.primitive.name != "while":
+            if name_of(eqn) != "while":
                 return super().expand(eqn, operands)
         except Unsupported:
             pass
-        unknown = self._unknown(operands)
-        return [np.broadcast_to(unknown, var.aval.shape) for var in eqn.outvars]
+        return [self._unknown(operands, var.aval) for var in eqn.outvars]
 
-    def _unknown(self, operands: list[Numbers]) -> Numbers:
-        # A root that is not folded keeps the simplifier from taking the result for a constant.
-        root = self.graph.op(Op.SQRT, self.graph.reals(2))
-        nodes = np.unique(joined([root, *operands]))
-        nodes = nodes[self.graph.words[nodes, 3] > Op.WHOLE]
-        return self.graph.fold(Op.OR, nodes, np.array([len(nodes)]), False)[0, ...]
+    def _unknown(self, operands: list[Numbers], aval: Any) -> Numbers:
+        """Each entry is a new node, so that the simplifier takes no two values for the same."""
+        graph, shape = self.graph, getattr(aval, "shape", ())
+        if math.prod(shape) > MOST_NODES:
+            raise Unsupported(f"it has an array of shape {shape}")
+        nodes = np.unique(joined([graph.leaves(Op.INPUT, ()), *operands]))
+        nodes = nodes[graph.words[nodes, 3] > Op.WHOLE]
+        whole = graph.fold(Op.OR, nodes, np.array([len(nodes)]), False)[0, ...]
+        return graph.op(Op.OR, whole, graph.leaves(Op.INPUT, shape))
 
 
 @functools.cache
@@ -68,6 +74,7 @@ def dependences(
     start[sources] = pool[: len(sources)] = np.arange(len(sources))
     size[sources] = 1
     sets = reach.Sets(start=start, size=size, pool=pool, used=len(sources), room=room)
+    sets.work = _MOST_WORK
     if not _spread()(graph.words, graph.uses(results), len(graph), sets):
         return None
     counts = size[results].astype(np.int64)

@@ -1,10 +1,11 @@
 """Read jaxprs, whose details differ between versions of JAX."""
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
-from jax.extend.core import jaxprs_in_params
+from jax.extend.core import Primitive, jaxprs_in_params, primitives
 from jaxtyping import PyTree
 
 # JAX's annotations of these omit the shapes and dtypes of their variables.
@@ -49,8 +50,26 @@ def equations(jaxpr: Jaxpr) -> Iterator[Equation]:
                     waiting.append(inner)
 
 
+@functools.cache
+def _public_primitives() -> dict[str, set[Primitive]]:
+    found: dict[str, set[Primitive]] = {}
+    for module in (jax.lax, jax.lax.linalg, primitives):
+        for value in vars(module).values():
+            if isinstance(value, Primitive):
+                found.setdefault(value.name, set()).add(value)
+    return found
+
+
+def name_of(eqn: Equation) -> str:
+    """The name of its primitive, which is marked if that only shares a name with one of JAX's."""
+    name = eqn.primitive.name
+    return (
+        name if eqn.primitive in _public_primitives().get(name, [eqn.primitive]) else f"own {name}"
+    )
+
+
 def primitive_names(jaxpr: Jaxpr) -> set[str]:
-    return {eqn.primitive.name for eqn in equations(jaxpr)}
+    return {name_of(eqn) for eqn in equations(jaxpr)}
 
 
 def bind(eqn: Equation, *operands: Any) -> list:

@@ -69,7 +69,8 @@ def _result_types(*avals: Any, call: Call) -> list:
 
 @lanes_p.def_impl
 def _run_eagerly(*operands: Array, call: Call) -> list:
-    with jax.disable_jit(False):
+    # To find a NaN, JAX runs a jitted function again eagerly, which would come back here.
+    with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
         return _jitted(call, *operands)
 
 

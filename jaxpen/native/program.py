@@ -7,15 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .executor.bytecode import Buffer, assemble
-from .executor.process import key_of, loaded, usable_cores
+from .executor.process import key_of, loaded
 from .executor.queue import Header
 from .executor.straight import straight_text
 from .executor.vectors import Shape
-from .expansion import Expander, NeedsWide
+from .expansion import Expander, NeedsWide, check_turns, check_type, turns
 from .graph.builder import Graph, Numbers, Unsupported, joined, numbers, shaped_like
 from .graph.opcodes import Op
 from .graph.schedule import Nested, Schedule, Scheduler
 from .llvm.jit import vector_bits
+from .resources import usable_cores
 from .task import Piece, Task, blank_value
 
 # LLVM takes about 0.06 ms for each operation, and its code is about three times as quick.
@@ -63,6 +64,11 @@ class _Expansion:
         self.running, self.row, self.records = graph.false, graph.false, list[Numbers]()
         self._expander.lanes = self.occupied
         self.outputs = self._apply(task.finish, self._loop(task) if task.start else [])
+        if narrow:
+            live = np.flatnonzero(graph.words[: len(graph), 3] == Op.WHOLE)
+            large = live[np.abs(graph.words.view(np.int64)[live, 0] + 0.5) > 2**31]
+            if large.size and graph.uses(self.results)[large].any():
+                raise NeedsWide
 
     def _apply(self, piece: Piece | None, state: list[Numbers]) -> list[Numbers]:
         assert piece is not None
@@ -130,6 +136,9 @@ def build(
     """The program for `size` problems whose operands have these types. It may be `Unsupported`."""
     if any(piece.traced.jaxpr.effects for piece in task.pieces):
         raise Unsupported("it has side effects, such as printing")
+    for aval in (*avals, *task.avals):
+        check_type(aval)
+    check_turns(sum(turns(piece.traced.jaxpr) for piece in task.pieces))
     singly = size <= _SINGLY and tuning.width in (None, 1)
     try:
         wide = any(aval.dtype.itemsize == 8 for aval in (*avals, *task.avals))
@@ -147,8 +156,8 @@ def build(
 
     segments: list[np.ndarray] | None = [] if straight else None
     process = loaded()
-    process.link_scalars(scheduler.scalar_functions)
     code = _assemble(task, avals, mapped, expansion, schedule, shape, segments)
+    code[Header.SCALARS] = process.link_scalars(scheduler.scalar_functions)
     code[Header.INTERPRETER] = process.interpreter(shape)
     if segments is not None:
         key = key_of(code)

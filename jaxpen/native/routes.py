@@ -94,11 +94,13 @@ def _fault() -> str:
         return "the native back end needs Linux or macOS"
     try:
         # The handler reads XLA's structures by their offsets, so a trial must come out right.
+        # Before XLA has started, a refusal of the handler would be put off, and then break it.
+        cpu = jax.local_devices(backend="cpu")[0]
         value = np.arange(3, dtype=np.float32)
         task, _ = Task.of("probe", lambda x: 2 * x + 1, jax.ShapeDtypeStruct((3,), value.dtype))
         code = build(task, task.avals, [False], 1, Tuning()).code
         result = jax.ShapeDtypeStruct((3,), value.dtype)
-        with jax.core.eval_context(), jax.default_device(jax.local_devices(backend="cpu")[0]):
+        with jax.core.eval_context(), jax.default_device(cpu):
             found = (
                 jax.jit(jax.ffi.ffi_call(TARGET, result)).lower(code, value).compile()(code, value)
             )

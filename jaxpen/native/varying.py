@@ -11,7 +11,17 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal
 
-from .jaxprs import CALLS, Equation, Jaxpr, bind, called, opened, primitive_names, scan_parts
+from .jaxprs import (
+    CALLS,
+    Equation,
+    Jaxpr,
+    bind,
+    called,
+    name_of,
+    opened,
+    primitive_names,
+    scan_parts,
+)
 from .loops import vary
 
 
@@ -28,7 +38,7 @@ def evaluate_varying(jaxpr: Jaxpr, given: Sequence, axes: frozenset) -> list:
 
 
 def _apply(eqn: Equation, operands: list, axes: frozenset) -> list:
-    name, params = eqn.primitive.name, eqn.params
+    name, params = name_of(eqn), eqn.params
 
     def run(jaxpr: Jaxpr, *inputs: Any) -> list:
         jaxpr, constants = opened(jaxpr)

@@ -48,7 +48,7 @@ class Lanes:
         mapped = [flag for flag, leaf in zip(flags, shared, strict=True) if leaf is not None]
         mapped += [True] * len(jax.tree.leaves(own)) + [False] * (barrier is not None)
         inputs = shared, own, barrier
-        with jax.default_matmul_precision("highest"):
+        with jax.default_matmul_precision("highest"), jax.disable_jit(False):
             return over_lanes(
                 "derivative", lambda lane: function(*lane), inputs, mapped, self.size, self.policy
             )

@@ -12,10 +12,10 @@ from jaxtyping import PyTree
 from tqdm import tqdm
 
 from ..engine.entry import solve_batch
-from ..engine.limits import host_memory
 from ..modelling.problem import Problem
 from ..modelling.tracing import form_of, model_at
 from ..modelling.trees import sealed, working_dtype
+from ..native import usable_memory
 from ..results.points import blank_solution
 from ..results.solution import Solution
 from .cases import Cases
@@ -58,11 +58,11 @@ class Blocks:
         self.case_bytes = sum(
             leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self.shapes)
         )
-        if cases.size * self.case_bytes > host_memory():
+        if cases.size * self.case_bytes > usable_memory():
             raise ValueError(
                 f"The results of {cases.size:,} cases need "
                 f"{cases.size * self.case_bytes / 1e9:,.0f} GB, more than "
-                f"this machine's {host_memory() / 1e9:,.0f} GB. Split the sweep."
+                f"this machine's {usable_memory() / 1e9:,.0f} GB. Split the sweep."
             )
         self._with_slopes = eqx.filter_jit(self._solve)
 

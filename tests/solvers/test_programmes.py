@@ -173,3 +173,14 @@ def test_a_cone_written_with_squares(start):
     sol = jp.solve_batch(advised, np.array([start, 0, 0]), y)
     assert sol.success.all()
     close(sol.x, expected, 1e-6)
+
+
+def test_polishing_ends_a_stall():
+    """In float32 the dual regularisation hides the second of two nearly parallel equalities."""
+    problem = jp.Problem(
+        lambda x, b: x @ x, eq=lambda x, b: [x.sum() - 2, x.sum() - 2 + (x[2] - b) / 500], lower=0.0
+    )
+    b = np.linspace(0.1, 1.9, 10, dtype=np.float32)
+    sol = jp.solve_batch(problem, np.zeros(3, np.float32), b)
+    assert sol.success.all() and np.all(sol.stats.stages == 1)
+    close(sol.x[:, 2], b, 3e-2)

@@ -9,13 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
-from ...native.jaxprs import CALLS, Equation, Jaxpr, called, opened, primitive_names, scan_parts
+from ...native.jaxprs import (
+    CALLS,
+    CUSTOM,
+    Equation,
+    Jaxpr,
+    called,
+    name_of,
+    opened,
+    primitive_names,
+    scan_parts,
+)
 from .formulas import KNOTS
+from .library import library_function
 
 ORDERINGS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
-_CUSTOM = ("custom_jvp_call", "custom_vjp_call")
 # A custom derivative is left alone, unless the function is a plain ReLU or the like.
 _RECTIFIER = {"jit", "max", "min", "convert_element_type"}
+_WHOLE = ("hypot", "interp")
 _MOVES = {"slice", "squeeze", "reshape", "broadcast_in_dim", "convert_element_type", "pvary"}
 _POLYNOMIAL = {"add", "sub", "neg", "mul", "div", "square", "integer_pow", "select_n"}
 # Each cut of a sorted array has a kink for each entry. With more than this, none is smoothed.
@@ -79,12 +90,13 @@ class Plan:
         return list(map(read, jaxpr.outvars))
 
     def _add(self, eqn: Equation, operands: list[int]) -> list[int]:
-        name = eqn.primitive.name
+        name = name_of(eqn)
+        if name in _WHOLE:  # JAX has no such primitive.
+            name = ""
         if name in CALLS:
-            title = str(eqn.params.get("name")).strip("_")
-            if title.startswith("hypot") or (title == "interp" and len(operands) == 3):
-                name = title.partition("_")[0]
-            elif name not in _CUSTOM or primitive_names(called(eqn)) <= _RECTIFIER:
+            if (known := library_function(eqn)) is not None:
+                name = known
+            elif name not in CUSTOM or primitive_names(called(eqn)) <= _RECTIFIER:
                 jaxpr, constants = opened(called(eqn))
                 return self._inline(jaxpr, [*map(self._new, constants), *operands])
         # `x[0]` written twice must be one value, for a `where` to be understood.
@@ -141,7 +153,8 @@ class Plan:
             )
         if name == "interp":
             return size * min(op.eqn.invars[1].aval.shape[0], KNOTS) * any(flags[:2])
-        root = name == "sqrt" or (name == "pow" and self.literals.get(op.operands[1]) == 0.5)
+        half = name == "pow" and np.array_equal(self.literals.get(op.operands[1], 0), 0.5)
+        root = name == "sqrt" or half
         simple = (
             name in ("max", "min", "hypot")
             or (name == "abs" and op.operands[0] not in self._positive)

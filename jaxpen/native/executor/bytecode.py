@@ -113,5 +113,5 @@ def assemble(
     header = np.zeros(len(Header), np.int32)
     header[list(fields)] = list(fields.values())
     header[[Header.WIDTH, Header.WORD]] = shape.width, shape.word
-    header[list(sections)] = np.cumsum([len(header), *map(len, sections.values())])[:-1]
+    header[[*sections, Header.END]] = np.cumsum([len(header), *map(len, sections.values())])
     return joined([header, *sections.values()])

@@ -24,11 +24,12 @@ class Control(enum.IntEnum):
 
 
 _FRAME = """
-define void @interpret(ptr %start, ptr noalias %slots, ptr %compiled) nounwind {{
+define void @interpret(ptr %start, ptr noalias %slots, ptr %compiled, ptr %thread) nounwind {{
 entry:
   br label %next
 next:
-  %pc = phi ptr [%start, %entry], [%target, %JUMP], [%after, %onward], {arrivals}
+  %pc = phi ptr [%start, %entry], [%target, %JUMP], [%target, %again], [%target, %ask],
+    [%after, %onward], {arrivals}
   %op = load i32, ptr %pc
   %count.at = getelementptr i32, ptr %pc, i64 1
   %count.short = load i32, ptr %count.at
@@ -39,7 +40,20 @@ STOP:
   ret void
 JUMP:
   %target = getelementptr i32, ptr %pc, i64 %count
-  br label %next
+  %back = icmp slt i64 %count, 0
+  br i1 %back, label %again, label %next
+again:
+  %budget = load i64, ptr %thread
+  %left = add i64 %budget, %count
+  store i64 %left, ptr %thread
+  %spent = icmp slt i64 %left, 0
+  br i1 %spent, label %ask, label %next
+ask:
+  %ask.at = getelementptr ptr, ptr %thread, i64 1
+  %should_stop = load ptr, ptr %ask.at
+  %answer = call i64 %should_stop(ptr %thread)
+  %stopped = icmp ne i64 %answer, 0
+  br i1 %stopped, label %STOP, label %next
 onward:
   %after = getelementptr i32, ptr %pc, i64 3
   br label %next
@@ -97,7 +111,10 @@ def _run(writer: Writer, op: int) -> None:
 
 
 def interpreter_text(shape: Shape, scalar_functions: int) -> str:
-    """The IR of `interpret(code, slots, compiled)`, and of the elementary functions."""
+    """The IR of `interpret(code, slots, compiled, thread)`, and of the elementary functions.
+
+    Each turn of a loop counts against the budget of a `queue._Thread`.
+    """
     writer = Writer(shape)
     mask = writer.load(_offset(writer, "%first", 0), "M")
     flags = writer.emit(f"bitcast {writer.types['M']} {mask} to i{shape.width}")

@@ -4,7 +4,6 @@ import collections
 import ctypes
 import functools
 import hashlib
-import os
 import threading
 from collections.abc import Iterable
 from typing import Any
@@ -15,19 +14,31 @@ import numpy as np
 from ..graph.opcodes import SCALAR_FUNCTIONS, Op
 from ..llvm.jit import Library, c_address
 from ..llvm.translate import Compiled
+from ..resources import usable_cores
 from . import queue
 from .interpreter import interpreter_text
 from .vectors import Shape
 
-TARGET = "jaxpen_lanes"
+TARGET = "jaxpen_lanes_2"
+"""Its number changes with the format of a program, so that no saved executable is misread."""
+INTERFACE_VERSION = 3
 # Straight-line code is kept for so many programs. An older one runs in the interpreter, which
 # gives the same bits.
 _MOST_PROGRAMS = 128
+_FROM_C = "malloc", "free", "pthread_create", "pthread_join", "pthread_self", "usleep"
+_MESSAGES = {
+    "no_memory": "jaxpen is out of memory.",
+    "interrupted": "The solve was interrupted.",
+    "not_linked": (
+        "This executable was compiled in another process, and needs machine code from there. "
+        'Save it with `jax.export` or `backend="arrays"`, or use the persistent compilation cache.'
+    ),
+}
 _FROM_SCIPY = {"psi": "__pyx_fuse_1", "erfcx": "__pyx_fuse_1", "erfinv": "__pyx_fuse_0"}
 
 
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def _python_address(name: str) -> int:
+    return ctypes.cast(getattr(ctypes.pythonapi, name), ctypes.c_void_p).value or 0
 
 
 def _scalar_address(name: str) -> int:
@@ -56,23 +67,37 @@ class _Loaded:
             keys=np.zeros(2 * _MOST_PROGRAMS, np.int64),
             tables=np.zeros(2 * _MOST_PROGRAMS, np.int64),
             places=2 * _MOST_PROGRAMS,
-            no_memory=np.frombuffer(b"jaxpen is out of memory.\0", np.uint8),
+            version=INTERFACE_VERSION,
+            main_thread=threading.main_thread().ident,
+            exception=np.zeros(3, np.int64),
             **{
-                name: c_address(name)
-                for name in ("malloc", "free", "pthread_create", "pthread_join")
+                name: np.frombuffer(text.encode() + b"\0", np.uint8)
+                for name, text in _MESSAGES.items()
+            },
+            **{name: c_address(name) for name in _FROM_C},
+            **{
+                name: _python_address(name)
+                for name in queue.Process.fields()
+                if name.startswith("Py")
             },
         )
         self._handler = Compiled(queue.handle, PROCESS=self._record.address)
         self._next_place = 0
-        self.link_scalars(SCALAR_FUNCTIONS.index(name) for name in ("sin", "cos"))
+        self.link_scalars(range(SCALAR_FUNCTIONS.index("psi")))
         capsule = jax.ffi.pycapsule(ctypes.c_void_p(self._handler.address(queue.handle)))
         jax.ffi.register_ffi_target(TARGET, capsule, platform="cpu")
         # XLA may still be running a call while Python shuts down.
         ctypes.pythonapi.Py_IncRef(ctypes.py_object(self))
 
-    def link_scalars(self, numbers: Iterable[int]) -> None:
+    def link_scalars(self, numbers: Iterable[int]) -> int:
+        """Returns a bit for each."""
+        bits = 0
         for number in numbers:
             self._scalars[number] = _scalar_address(SCALAR_FUNCTIONS[number])
+            bits |= 1 << number
+        with self._lock:
+            self._record.scalars |= bits
+        return bits
 
     def interpreter(self, shape: Shape) -> int:
         """Its number, which is the same in every process."""

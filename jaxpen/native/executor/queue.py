@@ -22,9 +22,9 @@ from ..llvm.subset import (
 Header = enum.IntEnum(
     "Header",
     """
-    KEY KEY_HIGH INTERPRETER WIDTH WORD SLOTS PROBLEMS LEAST_SHARE
+    KEY KEY_HIGH INTERPRETER SCALARS WIDTH WORD SLOTS PROBLEMS LEAST_SHARE
     IDLE OCCUPIED RUNNING ROW
-    CONSTANTS SHARED_INPUTS INPUTS OUTPUTS RECORDS REFILL STEP FINISH
+    CONSTANTS SHARED_INPUTS INPUTS OUTPUTS RECORDS REFILL STEP FINISH END
     """,
     start=0,
 )
@@ -40,7 +40,10 @@ PROCESS = 0
 
 # Places in the structures of XLA's `c_api.h`, in eight-byte words.
 _EXTENSION, _API, _ARGUMENTS, _RESULTS, _DATA, _ERROR_CREATE = 1, 2, 9, 14, 3, 6
-_METADATA, _RESOURCE_EXHAUSTED = 1, 8
+_METADATA, _CANCELLED, _RESOURCE_EXHAUSTED, _FAILED_PRECONDITION = 1, 1, 8, 9
+# A thread runs so many words of code, about a tenth of a second, between looks for a signal.
+_BUDGET = 2**28
+_NAP_MICROSECONDS, _MOST_SKIPPED = 20, 10_000
 
 
 class Process(Record):
@@ -59,18 +62,73 @@ class Process(Record):
     free: int
     pthread_create: int
     pthread_join: int
+    pthread_self: int
+    usleep: int
+    scalars: int
+    """A bit for each scalar function that is linked."""
+    version: int
+    """The minor version of XLA's interface that the handler was written for."""
+    main_thread: int
+    PyGILState_Ensure: int
+    PyGILState_Release: int
+    PyErr_CheckSignals: int
+    PyErr_Fetch: int
+    PyErr_Restore: int
+    Py_AddPendingCall: int
+    exception: Int64s
+    """What a signal's handler raised, until Python runs again."""
+    skipped: int
+    """How many calls of the main thread have ended early for it."""
     no_memory: int
-    """A message."""
+    interrupted: int
+    not_linked: int
+    """Three messages."""
 
 
 class _Job(Record):
     taken: int
     finished: int
+    working: int
+    stopped: int
     program: Int32s
     inputs: Int64s
     outputs: Int64s
     compiled: int
     portion: int
+
+
+class _Thread(Record):
+    """The interpreter knows the first two fields."""
+
+    budget: int
+    should_stop: int
+    job: int
+
+
+def _raise_again(exception: Int64s) -> int:
+    process = Process(PROCESS)
+    call(process.PyErr_Restore, exception[0], exception[1], exception[2])
+    process.skipped = 0
+    return -1
+
+
+def _look_for_signals(job: _Job) -> None:
+    """XLA may run a call on Python's main thread, which alone can handle Ctrl-C."""
+    process = Process(PROCESS)
+    if job.stopped or call(process.pthread_self) != process.main_thread:
+        return
+    state, exception = call(process.PyGILState_Ensure), process.exception
+    if call(process.PyErr_CheckSignals) << 32:
+        call(process.PyErr_Fetch, exception, exception + 1, exception + 2)
+        call(process.Py_AddPendingCall, address_of(_raise_again), exception)
+        job.stopped = 1
+    call(process.PyGILState_Release, state)
+
+
+def _should_stop(thread: _Thread) -> int:
+    thread.budget = _BUDGET
+    _look_for_signals(_Job(thread.job))
+    return _Job(thread.job).stopped
 
 
 def _data(buffers: Int64s, number: int) -> Int8s:
@@ -134,8 +192,8 @@ def _store(job: _Job, kind: int, problem: int, row: int, lane: Int8s) -> None:
         transfer = _following(transfer)
 
 
-def _blank_records(job: _Job, problem: int) -> None:
-    transfer, word = job.program + job.program[Header.RECORDS], job.program[Header.WORD]
+def _blank(job: _Job, kind: int, problem: int) -> None:
+    transfer, word = job.program + job.program[kind], job.program[Header.WORD]
     while transfer[Transfer.BUFFER] >= 0:
         data, size = _data(job.outputs, transfer[Transfer.BUFFER]), transfer[Transfer.STRIDE]
         for at in range(problem * size, (problem + 1) * size):
@@ -154,9 +212,12 @@ def _prepare(job: _Job, slots: Int8s) -> None:
         _load(job, Header.SHARED_INPUTS, 0, own)
 
 
-def _run(job: _Job, entry: int, slots: Int8s) -> None:
+def _run(thread: _Thread, entry: int, slots: Int8s) -> None:
+    job = _Job(thread.job)
     interpreter = Process(PROCESS).interpreters[job.program[Header.INTERPRETER]]
-    call(interpreter, job.program + job.program[entry], slots, job.compiled)
+    thread.budget -= job.program[entry + 1] - job.program[entry]
+    if not job.stopped and (thread.budget > 0 or not _should_stop(thread)):
+        call(interpreter, job.program + job.program[entry], slots, job.compiled, thread)
 
 
 def _refill(job: _Job, slots: Int8s, problems: Int64s, share: Int64s) -> int:
@@ -173,25 +234,26 @@ def _refill(job: _Job, slots: Int8s, problems: Int64s, share: Int64s) -> int:
             problems[lane] = share[0]
             share[0] += 1
             _load(job, Header.INPUTS, problems[lane], own)
-            _blank_records(job, problems[lane])
+            _blank(job, Header.RECORDS, problems[lane])
         _set(own + program[Header.IDLE], word, -int(idle))
         _set(own + program[Header.OCCUPIED], word, -int(problems[lane] >= 0))
         occupied += int(problems[lane] >= 0)
     return occupied
 
 
-def _step_until_one_ends(job: _Job, slots: Int8s, problems: Int64s) -> None:
+def _step_until_one_ends(thread: _Thread, slots: Int8s, problems: Int64s) -> None:
+    job = _Job(thread.job)
     program = job.program
     width, word = program[Header.WIDTH], program[Header.WORD]
     recording = program[program[Header.RECORDS] + Transfer.BUFFER] >= 0
-    while True:
+    while not job.stopped:
         for lane in range(width):
             if (
                 problems[lane] >= 0
                 and _get(slots + (program[Header.RUNNING] + lane * word), word) >= 0
             ):
                 return
-        _run(job, Header.STEP, slots)
+        _run(thread, Header.STEP, slots)
         for lane in range(width if recording else 0):
             own = slots + lane * word
             if problems[lane] >= 0:
@@ -213,10 +275,13 @@ def _work(job: _Job) -> int:
         problems[lane] = -1
     share[0], share[1] = 0, 0
     _prepare(job, slots)
-    while _refill(job, slots, problems, share):
-        _run(job, Header.REFILL, slots)
-        _step_until_one_ends(job, slots, problems)
-        _run(job, Header.FINISH, slots)
+    thread = _Thread(stack_words(3))
+    thread.budget, thread.should_stop = _BUDGET, address_of(_should_stop)
+    thread.job = address_of(job)
+    while not job.stopped and _refill(job, slots, problems, share):
+        _run(thread, Header.REFILL, slots)
+        _step_until_one_ends(thread, slots, problems)
+        _run(thread, Header.FINISH, slots)
         for lane in range(width):
             own = slots + lane * word
             if problems[lane] >= 0 and _get(own + program[Header.RUNNING], word) >= 0:
@@ -225,6 +290,21 @@ def _work(job: _Job) -> int:
                 finished += 1
     call(process.free, memory)
     return fetch_add(Int64s(job) + 1, finished)
+
+
+def _help(job: _Job) -> int:
+    _work(job)
+    return fetch_add(Int64s(job) + 2, -1)
+
+
+def _wait_for_helpers(job: _Job) -> None:
+    """Unlike joining them, this hears a signal."""
+    naps = 0
+    while fetch_add(Int64s(job) + 2, 0) > 0:
+        call(Process(PROCESS).usleep, _NAP_MICROSECONDS)
+        naps += 1
+        if naps % 1000 == 0:
+            _look_for_signals(job)
 
 
 def _share_out(job: _Job, others: int) -> None:
@@ -236,32 +316,60 @@ def _share_out(job: _Job, others: int) -> None:
     job.portion = min(max(problems // (64 * count), 1), 64)
     threads, started = stack_words(MOST_THREADS), 0
     for _ in range(count - 1):
-        failed = call(process.pthread_create, threads + started, 0, address_of(_work), job)
+        failed = call(process.pthread_create, threads + started, 0, address_of(_help), job)
         started += int(failed << 32 == 0)
+    fetch_add(Int64s(job) + 2, started)
     _work(job)
+    _wait_for_helpers(job)
     for i in range(started):
         call(process.pthread_join, threads[i], 0)
+
+
+def _error(frame: Int64s, message: int, code: int) -> int:
+    error = stack_words(4)
+    error[0], error[1], error[2], error[3] = 28, 0, message, code
+    return call(Int64s(frame[_API])[_ERROR_CREATE], error)
+
+
+def _give_up(frame: Int64s, job: _Job) -> int:
+    """Python raises the signal's exception as soon as XLA returns, so nobody reads the results.
+
+    An error would take that exception's place. It only ends a loop that waits for a result.
+    """
+    process = Process(PROCESS)
+    process.skipped = process.skipped + 1
+    if process.skipped > _MOST_SKIPPED:
+        return _error(frame, process.interrupted, _CANCELLED)
+    for problem in range(job.program[Header.PROBLEMS]):
+        _blank(job, Header.OUTPUTS, problem)
+    return 0
 
 
 def handle(frame: Int64s) -> int:
     process = Process(PROCESS)
     if frame[_EXTENSION] and Int32s(frame[_EXTENSION])[2] == _METADATA:
         metadata = Int32s(Int64s(frame[_EXTENSION])[3])
-        # The version of the interface, 0.3, and no traits.
-        metadata[6], metadata[7], metadata[8] = 0, 3, 0
+        # The version of the interface, and no traits. XLA refuses one that it no longer has.
+        metadata[6], metadata[7], metadata[8] = 0, process.version, 0
         return 0
-    # While any call is counted, no straight-line code is unloaded.
-    others, job = fetch_add(process.calls, 1), _Job(stack_words(8))
+    job = _Job(stack_words(9))
     job.inputs, job.outputs = Int64s(frame[_ARGUMENTS]), Int64s(frame[_RESULTS])
     job.program, job.taken, job.finished, job.compiled = Int32s(_data(job.inputs, 0)), 0, 0, 0
-    key = Int64s(job.program)[0]
+    job.working = 0
+    job.stopped = int(process.skipped > 0 and call(process.pthread_self) == process.main_thread)
+    # An executable from another process may need machine code that this one has not made.
+    missing = job.program[Header.SCALARS] & (process.scalars ^ -1)
+    if missing or not process.interpreters[job.program[Header.INTERPRETER]]:
+        return _error(frame, process.not_linked, _FAILED_PRECONDITION)
+    # While any call is counted, no straight-line code is unloaded.
+    others, key = fetch_add(process.calls, 1), Int64s(job.program)[0]
     for i in range(process.places if key else 0):
         if process.keys[i] == key:
             job.compiled = process.tables[i]
     _share_out(job, others)
     fetch_add(process.calls, -1)
-    if job.finished == job.program[Header.PROBLEMS]:
-        return 0
-    error = stack_words(4)
-    error[0], error[1], error[2], error[3] = 28, 0, process.no_memory, _RESOURCE_EXHAUSTED
-    return call(Int64s(frame[_API])[_ERROR_CREATE], error)
+    if job.stopped:
+        return _give_up(frame, job)
+    if job.finished < job.program[Header.PROBLEMS]:
+        return _error(frame, process.no_memory, _RESOURCE_EXHAUSTED)
+    return 0

@@ -4,6 +4,7 @@ Custom derivative rules are dropped, so differentiate first and expand afterward
 """
 
 from . import composites, control, elementwise, indexing, matrices, reductions, sparse  # noqa: F401
-from .expander import Expander, NeedsWide
+from .control import check_turns, turns
+from .expander import Expander, NeedsWide, check_type
 
-__all__ = ["Expander", "NeedsWide"]
+__all__ = ["Expander", "NeedsWide", "check_turns", "check_type", "turns"]

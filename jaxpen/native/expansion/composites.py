@@ -10,12 +10,20 @@ import numpy as np
 from jaxtyping import Array
 
 from ..graph.builder import Numbers, Unsupported
-from ..jaxprs import Equation, bind
+from ..jaxprs import Equation, bind, name_of
 from .expander import Expander, rule
 
 # The Bernoulli numbers B2 to B14, and how far the argument is raised before their series is used.
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)
 _RAISED = 14
+# Of constant operands, these are computed while compiling. Anything else might have side effects,
+# and be in a branch that is never taken.
+_FOLDED = frozenset(
+    """eigh svd qr geqrf householder_product lu_pivots_to_permutation tridiagonal_solve nextafter
+    reduce_precision reduce_window_sum reduce_window_max reduce_window_min population_count clz zeta
+    regularized_incomplete_beta threefry2x32 bcoo_fromdense bcoo_sort_indices
+    bcoo_sum_duplicates unvmap_any unvmap_all unvmap_max""".split()  # noqa: SIM905
+)
 
 
 def through(e: Expander, function: Callable, eqn: Equation, operands: tuple) -> list[Numbers]:
@@ -31,12 +39,12 @@ def _by_definition(e: Expander, eqn: Equation, *operands: Numbers) -> list[Numbe
     if primitive.is_high(*(atom.aval for atom in eqn.invars), **eqn.params):
         return through(e, functools.partial(primitive.to_lojax, **eqn.params), eqn, operands)
     values = [e.graph.values(operand) for operand in operands]
-    if not eqn.effects and all(value is not None for value in values):
+    if name_of(eqn) in _FOLDED and all(value is not None for value in values):
         given = [np.asarray(v, atom.aval.dtype) for v, atom in zip(values, eqn.invars, strict=True)]
         with jax.core.eval_context():
             results = bind(eqn, *map(jnp.asarray, given))
         return [e.constants(v, var.aval) for v, var in zip(results, eqn.outvars, strict=True)]
-    raise Unsupported(f"it uses `{primitive.name}`, which has no scalar form")
+    raise Unsupported(f"it uses `{name_of(eqn)}`, which has no scalar form")
 
 
 def _polygamma(order: int, x: Array) -> Array:

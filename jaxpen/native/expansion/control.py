@@ -5,16 +5,19 @@ import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
+from jax.extend.core import jaxprs_in_params
 
-from ..graph.builder import Graph, Numbers, joined, numbers, shaped_like
+from ..graph.builder import Graph, Numbers, Unsupported, joined, numbers, shaped_like
 from ..graph.opcodes import Op
-from ..jaxprs import Equation, Jaxpr, opened, primitive_names, scan_parts
+from ..jaxprs import Equation, Jaxpr, name_of, opened, primitive_names, scan_parts
 from .expander import Expander, rule
 
 # A branch with fewer nodes than this for each result is not worth skipping.
 _WORTH_SKIPPING = 3
 # Longer scans expand their body once, and copy it.
 _SHORT_SCAN = 4
+# Unrolling so many turns takes about five seconds.
+_MOST_TURNS = 50_000
 # What these do depends on which indices are constant, or cannot be copied.
 _UNCOPYABLE = ("gather", "scatter", "dynamic", "while", "cond", "call_hi", "bcoo", "bcsr")
 
@@ -130,9 +133,26 @@ def _copier(e: Expander, body: Jaxpr) -> Callable[[list[Numbers]], list[Numbers]
     return copy
 
 
+def turns(jaxpr: Jaxpr) -> int:
+    """How many turns its scans take in all."""
+
+    def of(eqn: Equation) -> int:
+        inner = list(map(turns, jaxprs_in_params(eqn.params)))
+        scans = name_of(eqn) == "scan"
+        return eqn.params["length"] * max(*inner, 1) if scans else max(inner, default=0)
+
+    return sum(map(of, opened(jaxpr)[0].eqns))
+
+
+def check_turns(count: int) -> None:
+    if count > _MOST_TURNS:
+        raise Unsupported(f"its loops would unroll to {count:,} turns, of at most {_MOST_TURNS:,}")
+
+
 @rule("scan")
 def _scan(e: Expander, eqn: Equation, *operands: Numbers) -> list[Numbers]:
     body, length, (fixed, carried) = eqn.params["jaxpr"], eqn.params["length"], scan_parts(eqn)
+    check_turns(length * max(turns(body), 1))
 
     def expand(operands: list[Numbers]) -> list[Numbers]:
         return e.evaluate(body, operands)

@@ -180,6 +180,8 @@ def _shift(e: Expander, eqn: Equation, a: Numbers, b: Numbers) -> Numbers:
     kind = eqn.primitive.name.rpartition("_")[2]
     if kind == "logical" and dtype.itemsize < 8:
         a = graph.op(Op.AND, a, graph.wholes(256**dtype.itemsize - 1))
+    if kind == "arithmetic" and dtype.kind == "u":  # It copies the top bit all the same.
+        a = e.fitted(a, np.dtype(f"i{dtype.itemsize}"))
     return e.op({"left": Op.SHL, "logical": Op.SHR}.get(kind, Op.SAR), dtype, a, b)
 
 

@@ -9,7 +9,7 @@ from jax.extend.core import Literal
 
 from ..graph.builder import MOST_NODES, Graph, Numbers, Unsupported
 from ..graph.opcodes import Op
-from ..jaxprs import CALLS, Equation, Jaxpr, called, opened
+from ..jaxprs import CALLS, Equation, Jaxpr, called, name_of, opened
 from .moves import MOVES
 
 Rule = Callable[..., Any]
@@ -33,15 +33,21 @@ def rule(*names: str) -> Callable[[Rule], Rule]:
     return register
 
 
+TYPES = frozenset("bool int8 int16 int32 int64 uint8 uint16 uint32 float32 float64".split())  # noqa: SIM905
+"""With `RULES` and `MOVES`, all that runs natively. The tests try each of them against XLA."""
+# These give no integer that is larger than their operands or their sizes.
+_BOUNDED = frozenset(
+    """select_n max min clamp rem sign argmax argmin sort top_k gather dynamic_slice scatter
+    dynamic_update_slice reduce_max reduce_min cond while scan""".split()  # noqa: SIM905
+)
+
+
 def check_type(aval: Any) -> None:
-    dtype = aval.dtype
-    if not isinstance(dtype, np.dtype) or dtype.name not in _DTYPES:
+    dtype = getattr(aval, "dtype", aval)
+    if not isinstance(dtype, np.dtype) or dtype.name not in TYPES:
         raise Unsupported(f"it computes with {dtype}")
     if math.prod(aval.shape) > MOST_NODES:
         raise Unsupported(f"it has an array of shape {aval.shape}")
-
-
-_DTYPES = frozenset(("bool", "int8", "int16", "int32", "int64", "uint32", "float32", "float64"))
 
 
 class Expander:
@@ -110,31 +116,39 @@ class Expander:
         return equations
 
     def expand(self, eqn: Equation, operands: list[Numbers]) -> Any:
-        name = eqn.primitive.name
+        name = name_of(eqn)
         if name in CALLS:
             return self.evaluate(called(eqn), operands)
-        for var in eqn.outvars:
-            check_type(var.aval)
+        for atom in (*eqn.invars, *eqn.outvars):
+            check_type(atom.aval)
         if name in MOVES:
             return MOVES[name](*operands, **eqn.params)
         results = RULES.get(name, RULES["default"])(self, eqn, *operands)
-        # A choice between two Python numbers is wide only until it is used.
-        if self.graph.narrow and not (name == "select_n" and eqn.outvars[0].aval.weak_type):
-            self._check_width(eqn, operands, results)
+        if self.graph.narrow:
+            self._check_width(eqn, operands, results if isinstance(results, list) else [results])
         return results
 
-    def _check_width(self, eqn: Equation, operands: list[Numbers], results: Any) -> None:
-        """Indices and counts fit in 32 bits whatever their type; other wide values may not."""
-        for var, operand in zip(eqn.invars, operands, strict=True):
-            if var.aval.dtype == "uint32" and self.graph.values(operand) is None:
-                raise NeedsWide
-        results = results if isinstance(results, list) else [results]
-        for var, result in zip(eqn.outvars, results, strict=True):
-            growing = eqn.primitive.name in ("mul", "shift_left", "reduce_prod", "integer_pow")
-            dtype = var.aval.dtype.name
-            wide = dtype in ("float64", "uint32") or (dtype == "int64" and growing)
-            if wide and self.graph.values(result) is None:
-                raise NeedsWide
+    def _check_width(self, eqn: Equation, operands: list[Numbers], results: list[Numbers]) -> None:
+        """A value of a 64-bit type may be in a 32-bit word only while it is sure to fit."""
+        name, first = eqn.primitive.name, eqn.invars and eqn.invars[0].aval.dtype
+        # A choice between two Python numbers is wide only until it is used.
+        if (
+            name == "select_n"
+            and eqn.outvars[0].aval.weak_type
+            and eqn.outvars[0].aval.dtype != "uint32"
+        ):
+            return
+        converts = name == "convert_element_type"
+        bounded = name in _BOUNDED or (converts and first.kind != "f")
+        wide_results = ("float64", "uint32") if bounded else ("float64", "uint32", "int64")
+        wide_operands = ("uint32",) if converts else ("float64", "uint32")
+        for atoms, arrays, wide in (
+            (eqn.invars, operands, wide_operands),
+            (eqn.outvars, results, wide_results),
+        ):
+            for atom, array in zip(atoms, arrays, strict=True):
+                if atom.aval.dtype.name in wide and self.graph.values(array) is None:
+                    raise NeedsWide
 
     def op(self, op: int, dtype: np.dtype, *operands: Any) -> Numbers:
         """An operation whose result is rounded or wrapped to `dtype`."""
@@ -147,7 +161,7 @@ class Expander:
         if dtype.name in ("float32", "int32"):
             return graph.op(Op.NARROW if dtype.kind == "f" else Op.WRAP, words)
         if dtype.kind == "u":
-            return graph.op(Op.AND, words, graph.wholes(2**32 - 1))
+            return graph.op(Op.AND, words, graph.wholes(256**dtype.itemsize - 1))
         half = graph.wholes(2 ** (8 * dtype.itemsize - 1))
         low = graph.op(
             Op.AND, graph.op(Op.IADD, words, half), graph.wholes(256**dtype.itemsize - 1)

@@ -165,7 +165,8 @@ def _scatter(
     e: Expander, eqn: Equation, operand: Numbers, indices: Numbers, updates: Numbers
 ) -> Numbers:
     name, numbers = eqn.primitive.name.partition("-")[2] or "set", eqn.params["dimension_numbers"]
-    if name == "set" and eqn.params["update_jaxpr"] is not None and eqn.params["update_jaxpr"].eqns:
+    update = eqn.params["update_jaxpr"]
+    if name == "set" and update is not None and update.outvars[0] is not update.invars[1]:
         raise Unsupported("it uses `.at[].apply`")
     sizes = iter(updates.shape[axis] for axis in numbers.update_window_dims)
     single = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)

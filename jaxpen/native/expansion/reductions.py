@@ -8,12 +8,13 @@ import numpy as np
 from ..graph.builder import Numbers, Unsupported
 from ..graph.opcodes import Op
 from ..jaxprs import Equation
-from .elementwise import combine, direct_op, less
+from .elementwise import combine, convert, direct_op, less
 from .expander import Expander, rule
 
 _EMPTY = {"add": 0, "mul": 1, "max": -np.inf, "min": np.inf, "and": True, "or": False, "xor": False}
 # A sorting network for more entries is slower than XLA's sort.
 _LONGEST_SORT = 256
+_WHOLE = np.dtype(np.int64)
 
 
 def _combiner(name: str) -> str:
@@ -92,13 +93,26 @@ def _before(e: Expander, dtype: np.dtype, a: Numbers, b: Numbers) -> Numbers:
     return op(Op.EITHER, less(e, dtype, a, b), only_b)
 
 
+def _ranks(e: Expander, dtype: np.dtype, a: Numbers) -> Numbers:
+    """Integers in the total order of IEEE 754, in which zeros and NaN have signs."""
+    graph = e.graph
+    if dtype.kind != "f":
+        return convert(e, a, dtype, _WHOLE)
+    values, word = graph.values(a), graph.word
+    if values is None:
+        bits = graph.op(Op.BITS, a)
+    else:
+        bits = graph.wholes(values.astype(f"f{word}").view(f"i{word}"))
+    mirrored = graph.op(Op.XOR, bits, graph.wholes(2 ** (8 * word - 1) - 1))
+    return e.select(graph.op(Op.ILT, bits, graph.wholes(0)), mirrored, bits)
+
+
 @rule("lt_to", "le_to", "eq_to")
-def _total_order(e: Expander, eqn: Equation, a: Numbers, b: Numbers) -> Numbers:
-    dtype, op = eqn.invars[0].aval.dtype, e.graph.op
-    below, above = _before(e, dtype, a, b), _before(e, dtype, b, a)
-    if eqn.primitive.name == "lt_to":
-        return below
-    return op(Op.NOT, above if eqn.primitive.name == "le_to" else op(Op.EITHER, below, above))
+def _total_order(e: Expander, eqn: Equation, *operands: Numbers) -> Numbers:
+    (a, b), op = (_ranks(e, eqn.invars[0].aval.dtype, array) for array in operands), e.graph.op
+    if eqn.primitive.name == "le_to":
+        return op(Op.NOT, op(Op.ILT, b, a))
+    return op(Op.ILT if eqn.primitive.name == "lt_to" else Op.IEQ, a, b)
 
 
 def _merge_exchanges(count: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -141,5 +155,6 @@ def _sort(e: Expander, eqn: Equation, *arrays: Numbers) -> list[Numbers]:
 @rule("top_k")
 def _top(e: Expander, eqn: Equation, a: Numbers) -> list[Numbers]:
     axis = eqn.params.get("axis", -1)
-    rows = _sorted(e, [np.moveaxis(a, axis, 0)], [eqn.invars[0].aval.dtype], True)
-    return [np.moveaxis(row[: eqn.params["k"]], 0, axis) for row in rows]
+    a = np.moveaxis(a, axis, 0)
+    rows = _sorted(e, [_ranks(e, eqn.invars[0].aval.dtype, a), a], [_WHOLE], True)
+    return [np.moveaxis(row[: eqn.params["k"]], 0, axis) for row in rows[1:]]

@@ -12,14 +12,17 @@ class Sets(Record):
     pool: Int32s
     used: int
     room: int
+    work: int
+    """How many more entries may be merged."""
 
 
 def _merge(sets: Sets, node: int, other: int) -> bool:
-    """Add another node's set to this one's. False if the pool is full."""
+    """Add another node's set to this one's. False if the pool is full or the work is spent."""
     count, more = sets.size[node], sets.size[other]
     if more == 0 or (count == more and sets.start[node] == sets.start[other]):
         return True
-    if sets.used + count + more > sets.room:
+    sets.work -= count + more if count else 0
+    if sets.used + count + more > sets.room or sets.work < 0:
         return False
     own, others = sets.pool + sets.start[node], sets.pool + sets.start[other]
     union, i, j, total = sets.pool + sets.used, 0, 0, 0 if count else more
@@ -36,7 +39,7 @@ def _merge(sets: Sets, node: int, other: int) -> bool:
 
 
 def spread(words: Int32s, uses: Int32s, count: int, sets: Sets) -> int:
-    """Give each live node the union of its operands' sets; zero if the pool is too small."""
+    """Give each live node the union of its operands' sets; zero if that takes too much."""
     for i in range(count):
         node = words + 4 * i
         for k in range(arity(node[3]) if uses[i] else 0):
