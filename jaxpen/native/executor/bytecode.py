@@ -61,6 +61,7 @@ def _transfers(buffers: Sequence[Buffer], shape: Shape) -> Numbers:
 
 
 def _runs(code: np.ndarray, shape: Shape) -> Numbers:
+    code = code[(code[:, 0] != Op.COPY) | (code[:, 1] != code[:, 2])]
     ops = code[:, 0]
     starts = np.flatnonzero(np.diff(ops, prepend=-1))
     # Each row gets room for a run's opcode and count, which only the run's first row keeps.

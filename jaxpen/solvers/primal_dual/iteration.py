@@ -48,7 +48,10 @@ def accept_trial(
     def wants_polish(direction: Direction, inexact: Flag) -> Polish:
         solved = examine(model, settings, scaling, state, at, direction, exact).solved
         # Regularisation can hold a convex programme just short of the test.
-        short = (at.kkt.error > settings.tol) & (progress.idle >= settings.polish_idle)
+        error, before = at.kkt.error, report.kkt.error
+        crawling = (error <= before) & (error > settings.monotone_start * before)
+        crawling &= at.kkt.complementarity < settings.barrier_floor * settings.tol
+        short = (error > settings.tol) & (crawling | (progress.idle >= settings.polish_idle))
         wanted = (solved & inexact) | (short & state.on_route)
         if state.smoothing is not None:
             wanted &= state.smoothing.level == 0
