@@ -54,6 +54,16 @@ def when(condition: Any, compute: Callable[[], Carry], otherwise: Carry) -> Carr
     return jax.lax.cond(condition, compute, lambda: otherwise)
 
 
+def seldom(condition: Any, compute: Callable[[], Carry], otherwise: Carry) -> Carry:
+    """`when`, as a loop of at most one turn. Under `vmap` it is skipped unless some lane needs it,
+    where a branch always runs. It has no reverse derivative.
+    """
+    if in_shard_map():
+        return when(condition, compute, otherwise)
+    start = condition, otherwise
+    return jax.lax.while_loop(lambda carry: carry[0], lambda _: (False, compute()), start)[1]
+
+
 def select(condition: Any, chosen: PyTree, otherwise: PyTree) -> PyTree:
     """`jnp.where` on every leaf."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)

@@ -11,6 +11,7 @@ from jax.experimental import sparse
 from jax.scipy import special
 
 from jaxpen.native import Machine, Policy, Tuning, over_lanes
+from jaxpen.native.loops import seldom
 
 TUNINGS = [Tuning(1, False), Tuning(2, True), Tuning(4, False), Tuning(8, True), Tuning(16, False)]
 SPECIAL = [0.0, -0.0, 1.0, -1.0, 0.5, np.inf, -np.inf, np.nan]
@@ -255,3 +256,12 @@ def test_lanes_that_end_at_different_times_are_refilled(policy):
     steps, terms = over_lanes("test", machine, jnp.arange(1, 28), [True], 27, policy)
     assert steps[np.array([0, 1, 2, 6, 26])].tolist() == [0, 1, 7, 16, 111]
     np.testing.assert_array_equal(terms[2:4], [[10, 5, 16, 8, 4, 2], [2, 1, *[math.nan] * 4]])
+
+
+def test_a_loop_of_one_turn_is_a_branch():
+    def halved(x):
+        return seldom(x[0] > 0, lambda: (jnp.exp(x) / 2, x.sum()), (x, x[1]))
+
+    x = np.random.default_rng(0).normal(size=(9, 4))
+    actual, _ = agree(halved, x)
+    np.testing.assert_allclose(actual[0], np.where(x[:, :1] > 0, np.exp(x) / 2, x))

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from jax.extend.core import jaxprs_in_params
+from jax.extend.core import Literal, jaxprs_in_params
 
 from ..graph.builder import Graph, Numbers, Unsupported, joined, numbers, shaped_like
 from ..graph.opcodes import Op
@@ -87,11 +87,22 @@ def loop(
     return np.where(after == carry, start, graph.leaves(Op.ALIAS, carry.shape, carry))
 
 
+def _turns_once(eqn: Equation) -> bool:
+    """Whether a loop's test is its first variable, which its body clears. It is then a branch."""
+    test, body = (opened(eqn.params[name])[0] for name in ("cond_jaxpr", "body_jaxpr"))
+    flag, after = test.invars[eqn.params["cond_nconsts"]], body.outvars[0]
+    cleared = isinstance(after, Literal) and not after.aval.shape and not after.val
+    return test.outvars[0] is flag and cleared
+
+
 @rule("while")
 def _while(e: Expander, eqn: Equation, *operands: Numbers) -> list[Numbers]:
     split = eqn.params["cond_nconsts"]
     stop = split + eqn.params["body_nconsts"]
     start = operands[stop:]
+    if _turns_once(eqn):
+        after = _branch(e, start[0], eqn.params["body_jaxpr"], [*operands[split:stop], *start])
+        return shaped_like(e.select(start[0], after, joined(start)), start)
 
     def going(carry: Numbers) -> Numbers:
         given = [*operands[:split], *shaped_like(carry, start)]

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from ...linalg import Factor, Shifting, precision_of, saddle_push, with_shift
 from ...linalg.vectors import Rows, Scalar, dot
 from ...modelling.model import Model
-from ...native.loops import select, when
+from ...native.loops import seldom, select, when
 from .barrier import damping_gradient, probed, step_lengths
 from .iterate import Evaluation, Flag, Iterate
 from .kkt_system import KKTSystem
@@ -155,7 +155,9 @@ def find_direction(
         """Without a positive matrix there is no step, and polishing ends."""
         direction = none
         for wanted, other in others:
-            direction = when(factor.positive & wanted, functools.partial(other, factor), direction)
+            direction = seldom(
+                factor.positive & wanted, functools.partial(other, factor), direction
+            )
         return when(factor.positive & usual, lambda: solve(factor, shift), direction)
 
     shifting = Shifting(
