@@ -79,7 +79,9 @@ class PseudoInverse:
             # Then plain steps remove the rest, which the solve would magnify.
             overlap, square = dot(scaled, vector), dot(weights * null, null)
             trusted = (overlap > square / 2) & (overlap < 2 * square)
-            direction = scaled + positive_or(overlap / last, 0) * direction
+            direction = (
+                scaled + jnp.where(trusted & (overlap < last), overlap / last, 0) * direction
+            )
             length = jnp.clip(dot(direction, vector) / dot(direction, direction), 0, 1)
             removed = jnp.where(trusted, length * direction, plain)
             going = dot(removed, removed) > rounding

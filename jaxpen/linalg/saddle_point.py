@@ -48,7 +48,7 @@ class Accuracy(NamedTuple):
 
 _ROUNDINGS = 30
 # The primal regularisation is so many times the error of the entries, and of the factor.
-_OVER_ENTRIES, _OVER_ROUNDING = 100, 16
+_OVER_ENTRIES, _OVER_ROUNDING = 100, 40
 # A diagonal entry below this share of its typical size is no guide to the variable's scale.
 _TELLING = 1e-3
 

@@ -8,8 +8,10 @@ Floats are kept to multiples of 1/16, so that rounding cannot flip a comparison.
 import collections
 import functools
 import itertools
+import multiprocessing
 import sys
 import time
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -301,22 +303,29 @@ def check_pattern(seed):
     return entries
 
 
-def main(minutes, first=0):
+def outcomes(seed):
     compile_quickly()
     jax.config.update("jax_enable_x64", True)
-    end, counts = time.time() + 60 * minutes, collections.Counter()
+    if seed % 50 == 0:
+        jax.clear_caches()
+    path = check_values(seed)
+    check_pattern(seed)
+    return path
+
+
+def main(minutes, first=0):
+    """Each seed runs in a worker, since a few programs crash XLA's compiler."""
+    end, counts, worker = time.time() + 60 * minutes, collections.Counter(), None
     for seed in itertools.takewhile(lambda _: time.time() < end, itertools.count(first)):
-        for check in (check_values, check_pattern):
-            try:
-                outcome = check(seed)
-                counts[outcome if check is check_values else "patterns"] += 1
-            except Exception as error:
-                counts["failed"] += 1
-                print(check.__name__, seed, " ".join(repr(error).split())[:300], flush=True)
-        if seed % 50 == 0:
-            jax.clear_caches()
+        worker = worker or ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+        try:
+            counts[worker.submit(outcomes, seed).result()] += 1
+        except Exception as error:
+            worker = None if isinstance(error, BrokenExecutor) else worker
+            counts["failed" if worker else "crashed"] += 1
+            print(seed, " ".join(repr(error).split())[:300], flush=True)
     print(dict(counts))
-    return counts["failed"] > 0
+    return int(counts["failed"] + counts["crashed"] > 0)
 
 
 if __name__ == "__main__":

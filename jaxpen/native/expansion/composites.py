@@ -22,7 +22,8 @@ _FOLDED = frozenset(
     """eigh svd qr geqrf householder_product lu_pivots_to_permutation tridiagonal_solve nextafter
     reduce_precision reduce_window_sum reduce_window_max reduce_window_min population_count clz zeta
     regularized_incomplete_beta threefry2x32 bcoo_fromdense bcoo_sort_indices
-    bcoo_sum_duplicates unvmap_any unvmap_all unvmap_max""".split()  # noqa: SIM905
+    bcoo_sum_duplicates bcsr_fromdense bcsr_todense geqp3 ormqr hessenberg tridiagonal
+    unvmap_any unvmap_all unvmap_max""".split()  # noqa: SIM905
 )
 
 

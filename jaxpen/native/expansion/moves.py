@@ -52,6 +52,15 @@ MOVES: dict[str, Callable[..., Any]] = {
     "tile": lambda array, *, reps: np.tile(array, reps),
 }
 MOVES |= dict.fromkeys(
-    ("copy", "stop_gradient", "pvary", "name", "device_put", "optimization_barrier"),
+    (
+        "copy",
+        "stop_gradient",
+        "pvary",
+        "name",
+        "device_put",
+        "optimization_barrier",
+        "reshard",
+        "sharding_constraint",
+    ),
     lambda *arrays, **_: list(arrays),
 )
