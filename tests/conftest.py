@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 
@@ -9,6 +10,9 @@ from benchmarks.common import compile_quickly
 # The tests compile hundreds of programs and run each once, so optimising them is wasted.
 compile_quickly()
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Tracing makes millions of small objects, and the collector would visit them again and again.
+gc.set_threshold(100_000, 50, 100)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -146,7 +146,7 @@ def find_direction(
         parts, usual = face.regularised[:2], usual & ~polish.active
 
         def on_face(factor: Factor) -> Direction:
-            step, right = face.solve(factor)
+            step, right = face.solve(factor, polish.on_face)
             return whole._replace(step=step, polish=Polish(polish.rounds - 1, right, polish.solved))
 
         others.append((polish.active & ~(polish.on_face & (kkt.error <= settings.tol)), on_face))

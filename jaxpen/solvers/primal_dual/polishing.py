@@ -88,16 +88,20 @@ class FaceSystem:
         self.regularised = when(polishing, on_face, Regularised(weights, diagonal, zeros, zeros))
         self._matrix = SaddlePoint(at.hessian, jacobian, face, self.regularised, accuracy)
 
-    def solve(self, factor: Factor) -> tuple[Iterate, Flag]:
-        """Newton's step and True if it keeps every sign; else the step to a corrected guess."""
+    def solve(self, factor: Factor, again: Flag) -> tuple[Iterate, Flag]:
+        """Newton's step and True if it keeps every sign; else the step to a corrected guess.
+
+        One step solves a programme's face. If it takes one `again`, the face's equations conflict,
+        and the step is a ray. The first sign that breaks anywhere along it is then to blame.
+        """
         model, (_, _, y, z) = self._model, self._at.iterate
         step = self._newton(factor)
-        rates = self._breaking_rates(step)
+        ray = again & (model.matrices is not None)
+        reach = jnp.where(ray, model.eps**-0.5, 1).astype(y.dtype)
+        rates = self._breaking_rates(jax.tree.map(lambda part: reach * part, step))
         # As in a ratio test, the signs that break first are to blame.
-        least, tiny = (
-            self._settings.polish_blame * rates.largest(),
-            float(jnp.finfo(y.dtype).tiny) ** 0.5,
-        )
+        share = jnp.where(ray, 1 - model.eps**0.5, self._settings.polish_blame).astype(y.dtype)
+        least, tiny = share * rates.largest(), float(jnp.finfo(y.dtype).tiny) ** 0.5
         flips = jax.tree.map(
             lambda rate, dual: jnp.where(rate > least, jnp.where(dual > 0, -dual, tiny), 0),
             *(rates, Pairs(y, z)),

@@ -151,7 +151,7 @@ class Settings(NamedTuple):
     polish_above: float = 10
     """A solution is polished if its error is above so many times the tolerance. A programme has
     1; with that, the batch benchmark's `portfolio` takes a fifth longer."""
-    polish_rounds: int = 5
+    polish_rounds: int = 7
     """Each but the last may correct the guess. `test_a_wrong_guess_is_corrected`."""
     polish_solves: int = 30
     """The most Krylov steps in a round, so that it costs no more than a few iterations."""
