@@ -184,3 +184,18 @@ def test_polishing_ends_a_stall():
     sol = jp.solve_batch(problem, np.zeros(3, np.float32), b)
     assert sol.success.all() and np.all(sol.stats.stages == 1)
     close(sol.x[:, 2], b, 3e-2)
+
+
+def test_large_multipliers_alone_do_not_hold_the_barrier():
+    """The cam of COPS 3.0, whose largest area with 800 points is 4.27427."""
+    n, turn = 800, 2 * np.pi / (5 * 801)
+
+    def rows(z, a):
+        r = jnp.concatenate([jnp.ones(2), z, jnp.full(1, 2.0), z[-1:]])
+        convex = r[1:-1] * (r[:-2] + r[2:]) - 2 * np.cos(turn) * r[:-2] * r[2:]
+        return convex, 1.5 * turn - jnp.diff(r[1:-1]), 1.5 * turn + jnp.diff(r[1:-1])
+
+    cam = jp.Problem(lambda z, a: -np.pi * z.mean(), rows, lower=1.0, upper=2.0)
+    sol = jp.solve(cam, np.full(n, 1.5))
+    assert sol.success and sol.stats.iterations < 80
+    close(sol.objective, -4.27427, 1e-5)

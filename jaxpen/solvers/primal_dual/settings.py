@@ -54,6 +54,9 @@ class Settings(NamedTuple):
     outside_share: float = 0.5
     """Where the Lagrangian's terms exceed the objective's by that ratio, the barrier is at least
     this share of a violated inequality times its multiplier. `test_a_cone_written_with_squares`."""
+    vanishing_share: float = 1e-2
+    """That is only for a row whose violation times curvature is above this share of its squared
+    gradient. `test_large_multipliers_alone_do_not_hold_the_barrier`."""
     linear_damping: float = 1e-5
     """Keeps the barrier from driving off a variable with one bound. [WB] kappa_d."""
 
@@ -149,12 +152,11 @@ class Settings(NamedTuple):
 
     # Polishing
     polish_above: float = 10
-    """A solution is polished if its error is above so many times the tolerance. A programme has
-    1; with that, the batch benchmark's `portfolio` takes a fifth longer."""
-    polish_rounds: int = 7
-    """Each but the last may correct the guess. `test_a_wrong_guess_is_corrected`."""
-    polish_solves: int = 30
-    """The most Krylov steps in a round, so that it costs no more than a few iterations."""
+    """A solution is polished if its error is above so many times the tolerance."""
+    polish_rounds: int = 3
+    """Each but the last may correct the guess. `test_a_curved_constraint_is_polished_too`."""
+    polish_solves: int = 4
+    """The most Krylov steps in a round. All the lanes of a register wait for them."""
     polish_idle: int = 2
     """A convex programme near its solution is polished after so many iterations with no progress.
     `test_polishing_ends_a_stall`."""
@@ -193,3 +195,5 @@ class Settings(NamedTuple):
 
 
 SINGLE_PRECISION: dict[str, Any] = {"dual_regularisation": 1e-4, "most_tau": 1 - 1e-3}
+PROGRAMMES: dict[str, Any] = {"polish_above": 1, "polish_rounds": 7, "polish_solves": 30}
+"""A layer's gradient needs its face, and a programme's can be solved exactly. `test_layers.py`."""

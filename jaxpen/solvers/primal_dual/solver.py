@@ -26,7 +26,7 @@ from .polishing import Polish
 from .quadratic import is_convex
 from .restoration import Restoration
 from .scaling import Scaling
-from .settings import SINGLE_PRECISION, Settings
+from .settings import PROGRAMMES, SINGLE_PRECISION, Settings
 from .smoothing import Smoothing, settings_for
 from .state import State
 from .termination import Evidence
@@ -130,7 +130,7 @@ class PrimalDual(AbstractSolver):
     def step(self, model: Model, state: State, tol: Scalar) -> State:
         settings, before = self.settings(model.dtype, tol), state
         if state.convex is not None:
-            settings = settings._replace(polish_above=1)
+            settings = settings._replace(**PROGRAMMES)
         if state.smoothing is not None:
             settings = settings_for(model, settings, state.smoothing)
             model = model.rounded(state.smoothing.rounding(state.fraction))
