@@ -91,7 +91,7 @@ def _turns_once(eqn: Equation) -> bool:
     """Whether a loop's test is its first variable, which its body clears. It is then a branch."""
     test, body = (opened(eqn.params[name])[0] for name in ("cond_jaxpr", "body_jaxpr"))
     flag, after = test.invars[eqn.params["cond_nconsts"]], body.outvars[0]
-    cleared = isinstance(after, Literal) and not after.aval.shape and not after.val
+    cleared = isinstance(after, Literal) and not np.ndim(after.val) and not after.val
     return test.outvars[0] is flag and cleared
 
 
