@@ -149,6 +149,13 @@ def row_sizes(point: Point, lengths: Vector) -> Rows:
     return jnp.where(change > 0, change, positive_or(value, 1))
 
 
+def term_shares(point: Point) -> Vector:
+    """For each variable, the shares of the rows' terms that a unit move of it changes, summed."""
+    magnitudes = point.jacobian.magnitudes()
+    terms = magnitudes.times(jnp.abs(point.x)) + jnp.abs(point.rows)
+    return magnitudes.transpose_times(positive_or(1 / terms, 0))
+
+
 def sizes_at(
     model: Model, units: Units, point: Point, y: Rows, curvature: Vector, tol: Scalar
 ) -> Sizes:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ..linalg.saddle_point import Face
-from ..linalg.vectors import Rows, positive_or
+from ..linalg.vectors import Rows
 from ..modelling.model import Duals, Sides
 from ..native.loops import when
 from ..results import optimality
@@ -58,12 +58,10 @@ def _measure(local: Linearised, duals: Duals) -> _Measures:
 def _influence(local: Linearised) -> Array:
     """By what share a move to each bound would change a row's terms, or the variable's own."""
     model, point = local.model, local.point
-    magnitudes = point.jacobian.magnitudes()
-    terms = magnitudes.times(jnp.abs(point.x)) + jnp.abs(point.rows)
-    rate = magnitudes.transpose_times(positive_or(1 / terms, 0))
+    rate = optimality.term_shares(point)
     rate += local.hessian.magnitudes().times(local.lengths) / (local.force * local.lengths)
     return _joined(
-        jnp.zeros_like(terms), jnp.where(model.bounded, model.gaps(point.x) * rate[None], 0)
+        jnp.zeros_like(point.rows), jnp.where(model.bounded, model.gaps(point.x) * rate[None], 0)
     )
 
 

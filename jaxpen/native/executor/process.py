@@ -26,6 +26,7 @@ INTERFACE_VERSION = 3
 # gives the same bits.
 _MOST_PROGRAMS = 128
 _FROM_C = "malloc", "free", "pthread_create", "pthread_join", "pthread_self", "usleep"
+_FROM_PYTHON = tuple(name for name in queue.Process.fields() if name.startswith("Py"))
 _MESSAGES = {
     "no_memory": "jaxpen is out of memory.",
     "interrupted": "The solve was interrupted.",
@@ -35,10 +36,6 @@ _MESSAGES = {
     ),
 }
 _FROM_SCIPY = {"psi": "__pyx_fuse_1", "erfcx": "__pyx_fuse_1", "erfinv": "__pyx_fuse_0"}
-
-
-def _python_address(name: str) -> int:
-    return ctypes.cast(getattr(ctypes.pythonapi, name), ctypes.c_void_p).value or 0
 
 
 def _scalar_address(name: str) -> int:
@@ -74,12 +71,7 @@ class _Loaded:
                 name: np.frombuffer(text.encode() + b"\0", np.uint8)
                 for name, text in _MESSAGES.items()
             },
-            **{name: c_address(name) for name in _FROM_C},
-            **{
-                name: _python_address(name)
-                for name in queue.Process.fields()
-                if name.startswith("Py")
-            },
+            **{name: c_address(name) for name in _FROM_C + _FROM_PYTHON},
         )
         self._handler = Compiled(queue.handle, PROCESS=self._record.address)
         self._next_place = 0

@@ -13,7 +13,7 @@ from ...linalg.matrices import AbstractStoredMatrix
 from ...linalg.vectors import Rows, Scalar, Vector, dot, positive_or
 from ...modelling.model import Model, Point
 from ...native.loops import select
-from ...results.optimality import Units, first_units, row_sizes, units_at_solution
+from ...results.optimality import Units, first_units, row_sizes, term_shares, units_at_solution
 from .settings import Settings
 
 
@@ -73,11 +73,7 @@ def rescaled(
 
 def _least_lengths(settings: Settings, point: Point, units: Units, warm: Array | None) -> Vector:
     """The typical sizes, cut where a variable would swamp a constraint that it appears in."""
-    magnitudes = point.jacobian.magnitudes()
-    terms = magnitudes.times(jnp.abs(point.x)) + jnp.abs(point.rows)
-    most = positive_or(
-        settings.column_ratio / magnitudes.transpose_times(positive_or(1 / terms, 0)), 1
-    )
+    most = positive_or(settings.column_ratio / term_shares(point), 1)
     # At a solution, a variable may be tiny only because its bound is active.
     telling = (point.x != 0) if warm is None else (point.x != 0) & ~warm
     return jnp.where(telling, jnp.minimum(units.typical, most), units.typical)
