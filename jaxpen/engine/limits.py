@@ -2,15 +2,17 @@
 
 import jax
 
-from ..linalg.elimination import Elimination
+from ..linalg.sparse.ordering import MOST_ENTRIES
 from ..modelling.model import Form
-from ..modelling.sparsity import MOST_UPDATES, Compression, Curvature
+from ..modelling.sparsity import MOST_DERIVATIVES, Compression, Curvature
 from ..native import usable_memory
 
 MAX_DENSE_VARIABLES = 20_000
-MAX_SPARSE_VARIABLES = 200_000
-# The matrices themselves, their products, and the workspace of differentiation.
+MAX_SPARSE_VARIABLES = 1_000_000
+# Dense matrices, their products, and the workspace of differentiation.
 _COPIES = 8
+# A sparse factor, and its update matrices.
+_SPARSE_COPIES = 2
 
 
 def stored_entries(form: Form, curvature: Curvature | None) -> int:
@@ -19,20 +21,18 @@ def stored_entries(form: Form, curvature: Curvature | None) -> int:
     sparse: Compression | None = None
     if curvature is not None and n <= MAX_SPARSE_VARIABLES:
         sparse = form.structure.compression(curvature)
-    entries = n * (n + m)
+    entries, copies, kind = n * (n + m), _COPIES, "dense"
     if sparse is not None:
-        products = (int(sparse.colours.max()) + 1) * (n + m)
-        if isinstance(sparse.elimination, Elimination):
-            return sparse.elimination.size + products
-        entries = n * n + products
-    needed = _COPIES * entries * form.dtype.itemsize
+        entries = sparse.elimination.size + (int(sparse.colours.max()) + 1) * (n + m)
+        copies, kind = _SPARSE_COPIES, "sparse"
+    needed = copies * entries * form.dtype.itemsize
     available = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", usable_memory())
-    if needed > available or n > MAX_DENSE_VARIABLES:
+    if needed > available or (sparse is None and n > MAX_DENSE_VARIABLES):
         raise ValueError(
-            f"{n:,} variables and {m:,} constraints are too many for a dense solver: it takes "
-            f"at most {MAX_DENSE_VARIABLES:,} variables, and would need about "
-            f"{needed / 1e9:,.0f} GB of memory where there are {available / 1e9:,.0f} GB. "
-            f"Sparse problems may have {MAX_SPARSE_VARIABLES:,} variables, if their factorisation "
-            f'takes at most {MOST_UPDATES:,} multiplications. Pass `solver="matrix_free"`.'
+            f"{n:,} variables and {m:,} constraints are too many for a {kind} solver: it would need "
+            f"about {needed / 1e9:,.0f} GB of memory where there are {available / 1e9:,.0f} GB. "
+            f"A dense problem may have {MAX_DENSE_VARIABLES:,} variables. A sparse one may have "
+            f"{MAX_SPARSE_VARIABLES:,} variables, with {MOST_DERIVATIVES:,} entries in each "
+            f'derivative and {MOST_ENTRIES:,} in its factor. Pass `solver="matrix_free"`.'
         )
     return entries

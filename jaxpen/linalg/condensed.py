@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .elimination import Elimination, Entries
-from .filled import Filled
+from ..native.routines import Routine
 from .matrices import AbstractMatrix, AbstractStoredMatrix, Dense, Sparse, add_at, take
 from .patterns import Indices
+from .sparse import Elimination, Entries
 from .vectors import Rows, Vector
 
 Square = Float[Array, "n n"]
@@ -75,10 +75,10 @@ class SparseCondensed(NamedTuple):
     plan: Elimination
 
     def factor(self, diagonal: Vector) -> Factor:
-        n = self.plan.n
-        factor, positive = self.plan.factorise(self.entries, _raised(self.entries[:n], diagonal))
+        raised = _raised(self.entries[: self.plan.n], diagonal)
+        factor, pivots, positive = self.plan.factorise(self.entries, raised)
         solve = functools.partial(self.plan.solve, factor)
-        return Factor(positive, jnp.abs(factor[:n]), solve, self.plan.border)
+        return Factor(positive, jnp.abs(pivots), solve, self.plan.border)
 
 
 Condensed = DenseCondensed | SparseCondensed
@@ -88,7 +88,7 @@ def condense(
     hessian: AbstractMatrix | None,
     jacobian: AbstractMatrix,
     weights: Rows,
-    more: Float[Array, " pairs"] | float = 0.0,
+    more: Float[Array, " pairs"] | None = None,
 ) -> Condensed:
     """The matrix, less its diagonal term.
 
@@ -96,17 +96,19 @@ def condense(
     """
     assert isinstance(jacobian, AbstractStoredMatrix)
     assert isinstance(hessian, AbstractStoredMatrix | None)
-    if not isinstance(jacobian, Sparse):
-        rows = jacobian.dense()
-        product = rows.T @ (weights[:, None] * rows)
-    elif isinstance(plan := jacobian.elimination, Filled):
-        product = plan.product(jacobian, weights, more)
-    else:
-        values = None if hessian is None else hessian.values
+    if isinstance(jacobian, Sparse):
+        values, plan = None if hessian is None else hessian.values, jacobian.elimination
         return SparseCondensed(
             plan.assemble(values, jacobian.values, jacobian.pattern.rows, weights, more), plan
         )
-    return DenseCondensed(product if hessian is None else hessian.dense() + product)
+    rows = jacobian.dense()
+    shape = (rows.shape[1],) * 2
+    start = jnp.zeros(shape, rows.dtype) if hessian is None else hessian.dense()
+    return DenseCondensed(Routine("gram", (shape,), None, _gram)(start, rows, weights)[0])
+
+
+def _gram(start: Square, rows: Float[Array, "m n"], weights: Rows) -> list[Square]:
+    return [start + rows.T @ (weights[:, None] * rows)]
 
 
 def pinned(held: Bool[Array, " n"], diagonal: Vector) -> Vector:
@@ -116,5 +118,4 @@ def pinned(held: Bool[Array, " n"], diagonal: Vector) -> Vector:
 
 def border_of(jacobian: AbstractMatrix) -> Indices:
     """The rows that a sparse factorisation keeps out of the condensed matrix."""
-    plan = jacobian.elimination if isinstance(jacobian, Sparse) else None
-    return plan.border if isinstance(plan, Elimination) else np.zeros(0, np.int32)
+    return jacobian.elimination.border if isinstance(jacobian, Sparse) else np.zeros(0, np.int32)

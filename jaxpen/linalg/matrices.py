@@ -1,6 +1,7 @@
 """Jacobians and Hessians, behind the few operations that solvers need."""
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..native.routines import Routine, Terms
 from .patterns import Pattern
+
+# On arrays, sums are padded to one length if that multiplies their terms by no more than this.
+_MOST_PADDING = 3
 
 
 class AbstractMatrix(eqx.Module):
@@ -83,6 +88,25 @@ def _column(places: Any) -> Any:
     return places.astype(np.int32).reshape(-1, 1)
 
 
+def sums_of_products(terms: Terms, a: Array, b: Array) -> Array:
+    if not len(terms.targets):
+        return jnp.zeros(terms.size, b.dtype)
+    return Routine("sums", ((terms.size,),), terms, functools.partial(_sums, terms))(a, b)[0]
+
+
+def _sums(terms: Terms, a: Array, b: Array) -> list[Array]:
+    order, counts = terms.by_target
+    if counts.max() * terms.size > _MOST_PADDING * len(order):
+        products = take(a, terms.left) * take(b, terms.right)
+        return [add_at(jnp.zeros(terms.size, b.dtype), terms.targets, products)]
+    # Padded to one length, the sums need no scatter, and so fuse with what reads them.
+    used = np.arange(counts.max()) < counts[:, None]
+    places = np.zeros(used.shape, int)
+    places[used] = order
+    products = take(a, terms.left[places]) * take(b, terms.right[places])
+    return [jnp.sum(jnp.where(used, products.reshape(used.shape), 0), 1)]
+
+
 class Sparse(AbstractStoredMatrix):
     """The entries of a fixed pattern."""
 
@@ -91,14 +115,11 @@ class Sparse(AbstractStoredMatrix):
     elimination: Any = eqx.field(static=True)
     """How to factorise the condensed matrix of this Jacobian or Hessian and its partner."""
 
-    def _product(self, vector: Array, sources: np.ndarray, targets: np.ndarray, size: int) -> Array:
-        return add_at(jnp.zeros(size, vector.dtype), targets, self.values * take(vector, sources))
-
     def times(self, vector: Float[Array, " columns"]) -> Float[Array, " rows"]:
-        return self._product(vector, self.pattern.columns, self.pattern.rows, self.pattern.shape[0])
+        return sums_of_products(self.pattern.by_rows, self.values, vector)
 
     def transpose_times(self, vector: Float[Array, " rows"]) -> Float[Array, " columns"]:
-        return self._product(vector, self.pattern.rows, self.pattern.columns, self.pattern.shape[1])
+        return sums_of_products(self.pattern.by_columns, self.values, vector)
 
     def dense(self) -> Float[Array, "rows columns"]:
         zeros = jnp.zeros(self.pattern.shape, self.values.dtype)

@@ -7,6 +7,10 @@ import numpy as np
 from jaxtyping import Bool, Int
 from scipy import sparse
 
+from ..native.llvm.subset import Int32s
+from ..native.llvm.translate import Compiled
+from ..native.routines import Terms
+
 Indices = Int[np.ndarray, " entries"]
 
 
@@ -32,6 +36,16 @@ class Pattern:
         return sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), self.shape)
 
     @functools.cached_property
+    def by_rows(self) -> Terms:
+        """The matrix's values times a vector."""
+        return Terms(self.rows, np.arange(len(self)), self.columns, self.shape[0])
+
+    @functools.cached_property
+    def by_columns(self) -> Terms:
+        """The same for its transpose."""
+        return Terms(self.columns, np.arange(len(self)), self.rows, self.shape[1])
+
+    @functools.cached_property
     def long_rows(self) -> Bool[np.ndarray, " rows"]:
         """Rows that are cheaper to treat alone than to let couple all their columns."""
         return np.bincount(self.rows, minlength=self.shape[0]) > 10 + 2 * self.shape[1] ** 0.5
@@ -47,10 +61,25 @@ def pairs_within(groups: Indices) -> tuple[Indices, Indices]:
     )
 
 
+def _colour(starts: Int32s, neighbours: Int32s, n: int, colours: Int32s, taken_by: Int32s) -> None:
+    """This is compiled; see `subset`."""
+    for node in range(n):
+        for at in range(starts[node], starts[node + 1]):
+            if neighbours[at] < node:
+                taken_by[colours[neighbours[at]]] = node
+        colours[node] = 0
+        while taken_by[colours[node]] == node:
+            colours[node] += 1
+
+
+@functools.cache
+def _kernel() -> Compiled:
+    return Compiled(_colour)
+
+
 def colour(conflicts: sparse.csr_array) -> Indices:
     """A number for each node that none of its neighbours has. The greedy choice uses few."""
-    colours, starts = np.full(conflicts.shape[0], -1), conflicts.indptr
-    for node in range(len(colours)):
-        taken = set(colours[conflicts.indices[starts[node] : starts[node + 1]]].tolist())
-        colours[node] = next(k for k in range(len(taken) + 1) if k not in taken)
-    return colours
+    colours, taken_by = np.full((2, conflicts.shape[0]), -1, np.int32)
+    starts, neighbours = (part.astype(np.int32) for part in (conflicts.indptr, conflicts.indices))
+    _kernel()[_colour](starts, neighbours, len(colours), colours, taken_by)
+    return colours.astype(int)

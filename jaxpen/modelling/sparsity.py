@@ -7,6 +7,7 @@ at every point and for every `args`.
 import dataclasses
 import enum
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -15,17 +16,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..linalg.elimination import Elimination
-from ..linalg.filled import Filled
 from ..linalg.matrices import Sparse, take
 from ..linalg.patterns import Indices, Pattern, colour
+from ..linalg.sparse import Elimination
 from ..linalg.vectors import Vector
 from ..native.dependence import dependences
 from .kinks import Rounding
 from .model import Form, Model, Parameters
 
-MOST_UPDATES = 30_000_000
-"""The multiplications in a sparse factorisation, whose indices then take 500 MB."""
+MOST_DERIVATIVES = 30_000_000
+"""The entries of a sparse Jacobian or Hessian."""
 # Below this size, dense matrices are as quick.
 _FEWEST_VARIABLES = 24
 # A sparse multiplication costs so many dense ones.
@@ -48,12 +48,12 @@ class Compression:
 
     jacobian: Pattern
     hessian: Pattern
-    elimination: Elimination | Filled
+    elimination: Elimination
     colours: Indices
 
     @classmethod
     def of(
-        cls, jacobian: Pattern, hessian: Pattern, elimination: Elimination | Filled
+        cls, jacobian: Pattern, hessian: Pattern, elimination: Elimination
     ) -> "Compression":
         # A long row of the Hessian is read from its column instead, which has a colour to itself.
         alone = hessian.long_rows
@@ -103,7 +103,7 @@ class Structure:
         self._proximal = proximal and form.dtype == np.float64
         self._form, self._types, self._vector = form, types, vector
         self.n, self.m = form.x.size, form.ineq.size + form.eq.size
-        self._budget = min((self.n**3 / 6 + self.m * self.n**2 / 2) / _OVERHEAD, MOST_UPDATES)
+        self._budget = (self.n**3 / 6 + self.m * self.n**2 / 2) / _OVERHEAD
         self.compression = functools.cache(self._compression)
 
     def pattern(
@@ -116,7 +116,8 @@ class Structure:
             return jax.jvp(lambda x: function(model, x, y), (x,), (direction,))[1]
 
         x, y = (self._vector.update(shape=(size,)) for size in (self.n, self.m))
-        found = dependences(jax.make_jaxpr(product)(self._types, x, y, x), int(self._budget))
+        most = int(min(self._budget, MOST_DERIVATIVES))
+        found = dependences(jax.make_jaxpr(product)(self._types, x, y, x), most)
         return None if found is None else Pattern.of(*found, (rows, self.n))
 
     @functools.cached_property
@@ -144,11 +145,9 @@ class Structure:
             return None
         if (hessian := self._hessian(curvature)) is None:
             return None
-        planner = Elimination.cheapest if self._proximal else Elimination.plan
-        plan: Elimination | Filled | None = planner(hessian, self._jacobian, self._budget)
         thin = len(hessian) + len(self._jacobian) < _THIN * self.n * (self.n + self.m)
-        if plan is None and thin and self._budget == MOST_UPDATES:
-            plan = Filled.plan(self._jacobian, MOST_UPDATES)
+        most_work, dtype = math.inf if thin else self._budget, self._form.dtype
+        plan = Elimination.plan(hessian, self._jacobian, dtype, most_work, self._proximal)
         return None if plan is None else Compression.of(self._jacobian, hessian, plan)
 
 

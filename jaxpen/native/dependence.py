@@ -40,14 +40,12 @@ class _Cautious(Expander):
         return [self._unknown(operands, var.aval) for var in eqn.outvars]
 
     def _unknown(self, operands: list[Numbers], aval: Any) -> Numbers:
-        """Each entry is a new node, so that the simplifier takes no two values for the same."""
         graph, shape = self.graph, getattr(aval, "shape", ())
         if math.prod(shape) > MOST_NODES:
             raise Unsupported(f"it has an array of shape {shape}")
-        nodes = np.unique(joined([graph.leaves(Op.INPUT, ()), *operands]))
+        nodes = np.unique(joined([np.array(graph.record.unknown), *operands]))
         nodes = nodes[graph.words[nodes, 3] > Op.WHOLE]
-        whole = graph.fold(Op.OR, nodes, np.array([len(nodes)]), False)[0, ...]
-        return graph.op(Op.OR, whole, graph.leaves(Op.INPUT, shape))
+        return np.full(shape, graph.fold(Op.OR, nodes, np.array([len(nodes)]), False)[0])
 
 
 @functools.cache
@@ -64,7 +62,9 @@ def dependences(
     """
     graph = Graph(narrow=False)
     try:
-        inputs = [graph.leaves(Op.INPUT, var.aval.shape) for var in opened(jaxpr)[0].invars]
+        *others, last = (var.aval.shape for var in opened(jaxpr)[0].invars)
+        graph.record.unknown = unknown = graph.leaves(Op.INPUT, ()).item()
+        inputs = [*(np.full(shape, unknown) for shape in others), graph.leaves(Op.INPUT, last)]
         results = joined(_Cautious(graph).evaluate(jaxpr, inputs))
     except Unsupported:
         return None

@@ -1,7 +1,7 @@
 """From a task to the native program that runs it."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,12 +11,14 @@ from .executor.process import key_of, loaded
 from .executor.queue import Header
 from .executor.straight import straight_text
 from .executor.vectors import Shape
-from .expansion import Expander, NeedsWide, check_turns, check_type, turns
-from .graph.builder import Graph, Numbers, Unsupported, joined, numbers, shaped_like
+from .expansion import Expander, NeedsWide, check_turns, check_type, size_of, turns
+from .graph.builder import Graph, Numbers, TooLarge, Unsupported, joined, numbers, shaped_like
 from .graph.opcodes import Op
 from .graph.schedule import Nested, Schedule, Scheduler
 from .llvm.jit import vector_bits
 from .resources import usable_cores
+from .rolled import RolledGraph
+from .rolled.memory import Memory
 from .task import Piece, Task, blank_value
 
 # LLVM takes about 0.06 ms for each operation, and its code is about three times as quick.
@@ -31,8 +33,10 @@ _NARROWEST, _WIDEST, _ROUNDS, _MOST_WIDENED = 32, 128, 2, 2**26
 _FEW_LOOPS = 2
 # The operations that pay for starting a thread.
 _THREAD_WORK = 500_000
-# BLAS does eight times as many products in a cycle, and so does a vector of lanes.
-_MOST_PRODUCTS, _MOST_PRODUCTS_IN_LANES = 1_000_000, 3_000_000
+# Of a matrix operation that is expanded product by product.
+_MOST_PRODUCTS = 3_000_000
+# A task with a larger `size_of` is rolled: for one problem, and for a batch.
+_MOST_UNROLLED, _MOST_IN_LANES = 300_000, 10_000_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,19 +45,18 @@ class Tuning:
 
     width: int | None = None
     straight: bool | None = None
+    rolled: bool | None = None
 
 
 class _Expansion:
     """A task's graph. A machine's state is the variables of one loop, which the queue drives."""
 
-    def __init__(self, task: Task, avals: Sequence[Any], narrow: bool, singly: bool):
-        self.graph = graph = Graph(narrow)
+    def __init__(self, task: Task, avals: Sequence[Any], graph: Graph, singly: bool):
+        self.graph, narrow = graph, graph.narrow
         self._expander = Expander(graph)
-        self._expander.most_products = _MOST_PRODUCTS if singly else _MOST_PRODUCTS_IN_LANES
-        if singly:
-            self._expander.spare_products, self._expander.singly = 2 * _MOST_PRODUCTS, True
+        self._expander.most_products, self._expander.singly = _MOST_PRODUCTS, singly
         self.idle, self.occupied = graph.leaves(Op.INPUT, (2,))
-        self.inputs = [graph.leaves(Op.INPUT, aval.shape) for aval in avals]
+        self.inputs = graph.fresh(Op.INPUT, avals)
         # Loading extends the sign, which an unsigned value does not have.
         self._operands = [
             self._expander.fitted(nodes, aval.dtype)
@@ -67,7 +70,8 @@ class _Expansion:
         if narrow:
             live = np.flatnonzero(graph.words[: len(graph), 3] == Op.WHOLE)
             large = live[np.abs(graph.words.view(np.int64)[live, 0] + 0.5) > 2**31]
-            if large.size and graph.uses(self.results)[large].any():
+            held = joined(list(graph.held.values()) if isinstance(graph, RolledGraph) else [])
+            if large.size and graph.uses(joined([self.results, held]))[large].any():
                 raise NeedsWide
 
     def _apply(self, piece: Piece | None, state: list[Numbers]) -> list[Numbers]:
@@ -101,9 +105,10 @@ class _Expansion:
             return [first[i] if constant[i] else nodes for i, nodes in enumerate(state)]
 
         with graph.inside(is_loop=True) as region:
-            variables = graph.leaves(Op.VARIABLE, joined(first).shape)
-            outside = graph.leaves(Op.ALIAS, variables.shape, variables, region.parent)
-            refilled = shaped_like(expander.select(self.idle, joined(first), outside), first)
+            variables, refilled = joined(graph.fresh(Op.VARIABLE, first)), list(first)
+            if not expander.singly:
+                outside = graph.aliases(variables, region.parent)
+                refilled = shaped_like(expander.select(self.idle, joined(first), outside), first)
             # A lane that has never had a problem holds garbage, and must not seem to be running.
             refilled[count] = graph.op(Op.BOTH, self.occupied, refilled[count])
             graph.assign(variables, joined(refilled), first=True)
@@ -112,7 +117,7 @@ class _Expansion:
             after = self._apply(task.step, with_constants(state))
             graph.assign(variables, joined(carried(after)), first=False)
         expander.lanes = self.occupied
-        last = shaped_like(graph.leaves(Op.ALIAS, variables.shape, variables), first)
+        last = shaped_like(graph.aliases(variables), first)
         self.running = last[count]
         self.row, *self.records = last[count + 1 :] or [graph.false]
         return with_constants(last[:count])
@@ -123,11 +128,23 @@ class _Expansion:
         return joined([masks, *self.outputs, *self.records])
 
 
+class _Layout(NamedTuple):
+    """A graph's code, and where its values are."""
+
+    code: Nested
+    slots: int
+    slot: Callable[[Numbers], np.ndarray]
+    constants: tuple[np.ndarray, Numbers]
+    """Slots, and the node of each."""
+    tables: list[np.ndarray]
+
+
 class Program(NamedTuple):
     code: Numbers
     width: int
     operations: int
     straight: bool
+    rolled: bool = False
 
 
 def build(
@@ -138,38 +155,77 @@ def build(
         raise Unsupported("it has side effects, such as printing")
     for aval in (*avals, *task.avals):
         check_type(aval)
-    check_turns(sum(turns(piece.traced.jaxpr) for piece in task.pieces))
-    singly = size <= _SINGLY and tuning.width in (None, 1)
+    singly, rolled = size <= _SINGLY and tuning.width in (None, 1), tuning.rolled
+    jaxprs = [piece.traced.jaxpr for piece in task.pieces]
+    if rolled is None and tuning == Tuning():
+        rolled = sum(map(size_of, jaxprs)) > (_MOST_UNROLLED if singly else _MOST_IN_LANES)
     try:
-        wide = any(aval.dtype.itemsize == 8 for aval in (*avals, *task.avals))
-        expansion = _Expansion(task, avals, not wide, singly)
+        if not rolled:
+            check_turns(sum(map(turns, jaxprs)))
+            return _unrolled(task, avals, mapped, size, tuning, singly)
+    except TooLarge:
+        if tuning != Tuning():
+            raise
+    return _rolled(task, avals, mapped, size)
+
+
+def _expand(task: Task, avals: Sequence[Any], kind: type[Graph], singly: bool) -> _Expansion:
+    wide = any(aval.dtype.itemsize == 8 for aval in (*avals, *task.avals))
+    try:
+        return _Expansion(task, avals, kind(not wide), singly)
     except NeedsWide:
-        expansion = _Expansion(task, avals, False, singly)
-    graph = expansion.graph
+        return _Expansion(task, avals, kind(False), singly)
+
+
+def _unrolled(
+    task: Task, avals: Sequence[Any], mapped: Sequence[bool], size: int, tuning: Tuning, singly: bool
+) -> Program:
+    expansion = _expand(task, avals, Graph, singly)
+    graph, straight = expansion.graph, tuning.straight
     scheduler = Scheduler(graph, expansion.results)
-    straight = tuning.straight
     if straight is None:
         straight = size >= _FEWEST_PROBLEMS and scheduler.operations <= _MOST_COMPILED
     schedule = scheduler.finish(0 if straight else _WINDOW)
-    width = tuning.width or _lanes(size, graph.word, schedule, straight)
-    shape = Shape(width, graph.word)
-
+    shape = Shape(tuning.width or _lanes(size, graph.word, schedule, straight), graph.word)
     segments: list[np.ndarray] | None = [] if straight else None
-    process = loaded()
-    code = _assemble(task, avals, mapped, expansion, schedule, shape, segments)
-    code[Header.SCALARS] = process.link_scalars(scheduler.scalar_functions)
-    code[Header.INTERPRETER] = process.interpreter(shape)
+    constants = schedule.slot[schedule.constants], schedule.constants
+    layout = _Layout(schedule.code, schedule.slots, schedule.slot.__getitem__, constants, [])
+    code = _assemble(task, avals, mapped, expansion, layout, shape, segments)
+    _link(code, scheduler, shape, task, size, schedule.operations)
     if segments is not None:
-        key = key_of(code)
+        process, key = loaded(), key_of(np.delete(code, [Header.LEAST_SHARE, Header.PROBLEMS]))
         code[:2] = np.array([key], np.int64).view(np.int32)
         if not process.has(key):
-            constants = _constant_values(graph, schedule)
-            text = straight_text(shape, segments, constants, lambda op: process.helper(shape, op))
+            values = _constant_values(graph, schedule)
+            text = straight_text(shape, segments, values, lambda op: process.helper(shape, op))
             process.add(key, text, len(segments))
-    steps = 10 if task.step else 1
-    code[Header.LEAST_SHARE] = width * (1 + _THREAD_WORK // (steps * schedule.operations + 100))
+    return Program(code, shape.width, schedule.operations, straight)
+
+
+def _rolled(task: Task, avals: Sequence[Any], mapped: Sequence[bool], size: int) -> Program:
+    expansion = _expand(task, avals, RolledGraph, True)
+    graph = expansion.graph
+    assert isinstance(graph, RolledGraph)
+    scheduler = Scheduler(graph, expansion.results, graph.lengths)
+    schedule = scheduler.finish(_WINDOW)
+    memory, shape = Memory(graph, schedule, expansion.results), Shape(1, graph.word)
+    slots = memory.slots_of(joined([schedule.constants, *map(graph.whole, graph.held)]))
+    constants = slots[slots >= 0], joined([schedule.constants, *graph.held.values()])[slots >= 0]
+    layout = _Layout(memory.code, memory.slots, memory.slots_of, constants, memory.tables)
+    code = _assemble(task, avals, mapped, expansion, layout, shape, None)
+    _link(code, scheduler, shape, task, size, memory.work)
+    code[Header.KERNELS] = loaded().link_kernels(memory.kernels, graph.word)
+    return Program(code, 1, memory.work, False, True)
+
+
+def _link(
+    code: Numbers, scheduler: Scheduler, shape: Shape, task: Task, size: int, operations: int
+) -> None:
+    process, steps = loaded(), 10 if task.step else 1
+    code[Header.SCALARS] = process.link_scalars(scheduler.scalar_functions)
+    code[Header.INTERPRETER] = process.interpreter(shape)
+    code[Header.LEAST_SHARE] = shape.width * (1 + _THREAD_WORK // (steps * operations + 100))
     code[Header.PROBLEMS] = size
-    return Program(code, width, schedule.operations, straight)
 
 
 def _lanes(size: int, word: int, schedule: Schedule, straight: bool) -> int:
@@ -207,17 +263,17 @@ def _assemble(
     avals: Sequence[Any],
     mapped: Sequence[bool],
     expansion: _Expansion,
-    schedule: Schedule,
+    layout: _Layout,
     shape: Shape,
     segments: list | None,
 ) -> Numbers:
-    slot, words, count = schedule.slot, expansion.graph.words, len(expansion.outputs)
+    slot, words, count = layout.slot, expansion.graph.words, len(expansion.outputs)
     # The program itself is the call's first operand.
     inputs = [
-        Buffer(1 + i, avals[i].dtype, slot[nodes]) for i, nodes in enumerate(expansion.inputs)
+        Buffer(1 + i, avals[i].dtype, slot(nodes)) for i, nodes in enumerate(expansion.inputs)
     ]
     results = [
-        Buffer(i, aval.dtype, slot[nodes], 1 if i < count else task.rows, blank_value(aval.dtype))
+        Buffer(i, aval.dtype, slot(nodes), 1 if i < count else task.rows, blank_value(aval.dtype))
         for i, (aval, nodes) in enumerate(
             zip(task.avals, expansion.outputs + expansion.records, strict=True)
         )
@@ -228,11 +284,11 @@ def _assemble(
         Header.OUTPUTS: results[:count],
         Header.RECORDS: results[count:],
     }
-    fields = {Header.SLOTS: schedule.slots} | {
-        name: slot[getattr(expansion, name.name.lower())] * shape.stride
+    fields = {Header.SLOTS: layout.slots} | {
+        name: slot(np.asarray(getattr(expansion, name.name.lower()))) * shape.stride
         for name in (Header.IDLE, Header.OCCUPIED, Header.RUNNING, Header.ROW)
     }
-    parts, running = schedule.code.parts, slot[expansion.running]
+    parts, running = layout.code.parts, slot(expansion.running)
     loops = [i for i, p in enumerate(parts) if isinstance(p, Nested) and p.guard == running]
     split = loops[0] if task.step else len(parts)
     entries = {
@@ -240,6 +296,6 @@ def _assemble(
         Header.STEP: parts[split].parts if task.step else [],
         Header.FINISH: parts[split + 1 :],
     }
-    nodes = schedule.constants
-    constants = slot[nodes], words.view(np.int64)[nodes, 0], words[nodes, 3] == Op.REAL
-    return assemble(shape, fields, constants, transfers, entries, segments)
+    slots, nodes = layout.constants
+    constants = slots, words.view(np.int64)[nodes, 0], words[nodes, 3] == Op.REAL
+    return assemble(shape, fields, constants, transfers, entries, segments, layout.tables)

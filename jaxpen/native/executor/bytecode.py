@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..graph.builder import Numbers, Unsupported, joined, numbers
+from ..graph.builder import Numbers, TooLarge, Unsupported, small
 from ..graph.opcodes import Op
 from ..graph.schedule import Nested
 from .interpreter import Control
@@ -28,6 +28,18 @@ class Buffer(NamedTuple):
     """Negative for an element that is not needed."""
     rows: int = 1
     fill: float = 0
+
+
+class Kernel(NamedTuple):
+    """A `queue.Call`."""
+
+    number: int
+    cost: int
+    arguments: list[tuple[int, int]]
+
+
+def _joined(parts: Sequence[np.ndarray]) -> Numbers:
+    return np.concatenate([small([]), *map(np.ravel, parts)])
 
 
 def _item(dtype: np.dtype, shape: Shape) -> Item:
@@ -56,8 +68,8 @@ def _transfers(buffers: Sequence[Buffer], shape: Shape) -> Numbers:
             filler = _words(np.array([fill], np.float64 if is_real else np.int64), is_real, shape)
             sizes = [number, _item(dtype, shape), rows * slots.size, slots.size, needed.size]
             pairs = np.column_stack([needed, slots.ravel()[needed] * shape.stride])
-            parts += [filler, numbers(sizes), numbers(pairs)]
-    return joined([*parts, np.full(Transfer.PAIRS, -1, np.int32)])
+            parts += [filler, small(sizes), small(pairs)]
+    return _joined([*parts, np.full(Transfer.PAIRS, -1, np.int32)])
 
 
 def _runs(code: np.ndarray, shape: Shape) -> Numbers:
@@ -80,16 +92,21 @@ def _code(parts: list, shape: Shape, segments: list[np.ndarray] | None) -> Numbe
     for part in parts:
         if isinstance(part, Nested):
             body = _code(part.parts, shape, segments)
-            back = numbers([Control.JUMP, -3 - len(body), 0] * part.is_loop)
+            back = small([Control.JUMP, -3 - len(body), 0] * part.is_loop)
             test = [Control.UNLESS, 3 + len(body) + len(back), part.guard * shape.stride]
-            words += [numbers(test), body, back]
-        elif len(part):
+            words += [small(test), body, back]
+        elif isinstance(part, Kernel):
+            cost, arguments = min(part.cost, 2**30), np.ravel(part.arguments)
+            call = [part.number, cost, len(part.arguments), *arguments]
+            words.append(small([Control.KERNEL, 2 + len(call), *call]))
+        # An assignment whose value was computed in place is left with nothing to do.
+        elif len(part := part[part[:, 0] != Op.ASSIGN]):
             runs = _runs(part, shape)
             if segments is not None:
-                words.append(numbers([Control.COMPILED, 3 + len(runs), len(segments)]))
+                words.append(small([Control.COMPILED, 3 + len(runs), len(segments)]))
                 segments.append(part)
             words.append(runs)
-    return joined(words)
+    return _joined(words)
 
 
 def assemble(
@@ -99,20 +116,21 @@ def assemble(
     transfers: dict[Header, list[Buffer]],
     entries: dict[Header, list],
     segments: list[np.ndarray] | None,
+    tables: Sequence[np.ndarray],
 ) -> Numbers:
     """`constants` are their slots, their 64 bits, and which are real."""
-    if (fields[Header.SLOTS] + 1) * shape.stride >= 2**31:
-        raise Unsupported("its working memory exceeds 2 GB")
+    if max((fields[Header.SLOTS] + 1) * shape.stride, sum(t.nbytes for t in tables)) >= 2**31:
+        raise TooLarge("its working memory exceeds 2 GB")
     slots, bits, is_real = constants
     listed = np.column_stack([slots * shape.stride, _words(bits, is_real, shape)])
-    stop = numbers([Control.STOP, 0, 0])
-    sections = {Header.CONSTANTS: joined([numbers([len(slots)]), numbers(listed)])}
+    stop = small([Control.STOP, 0, 0])
+    sections = {Header.CONSTANTS: _joined([small([len(slots)]), small(listed)])}
     sections |= {name: _transfers(buffers, shape) for name, buffers in transfers.items()}
     sections |= {
-        name: joined([_code(parts, shape, segments), stop]) for name, parts in entries.items()
+        name: _joined([_code(parts, shape, segments), stop]) for name, parts in entries.items()
     }
     header = np.zeros(len(Header), np.int32)
     header[list(fields)] = list(fields.values())
     header[[Header.WIDTH, Header.WORD]] = shape.width, shape.word
     header[[*sections, Header.END]] = np.cumsum([len(header), *map(len, sections.values())])
-    return joined([header, *sections.values()])
+    return _joined([header, *sections.values(), *tables])

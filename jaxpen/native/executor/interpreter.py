@@ -21,10 +21,12 @@ class Control(enum.IntEnum):
     """Jump if no lane of this mask is set."""
     COMPILED = enum.auto()
     """If there is straight-line code, call its function of this number and jump."""
+    KERNEL = enum.auto()
+    """Let the thread call the kernel that the next words describe, and jump."""
 
 
 _FRAME = """
-define void @interpret(ptr %start, ptr noalias %slots, ptr %compiled, ptr %thread) nounwind {{
+define void @interpret(ptr %start, ptr %slots, ptr %compiled, ptr %thread) nounwind {{
 entry:
   br label %next
 next:
@@ -67,6 +69,11 @@ call:
   %place = getelementptr ptr, ptr %compiled, i32 %number
   %function = load ptr, ptr %place
   call void %function(ptr %slots)
+  br label %JUMP
+KERNEL:
+  %caller.at = getelementptr ptr, ptr %thread, i64 2
+  %caller = load ptr, ptr %caller.at
+  call void %caller(ptr %thread, ptr %first, ptr %slots)
   br label %JUMP
 {runs}
 }}

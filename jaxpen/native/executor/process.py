@@ -12,14 +12,16 @@ import jax
 import numpy as np
 
 from ..graph.opcodes import SCALAR_FUNCTIONS, Op
+from ..kernels import KERNELS, strips
 from ..llvm.jit import Library, c_address
+from ..llvm.subset import PACK_BYTES
 from ..llvm.translate import Compiled
 from ..resources import usable_cores
 from . import queue
 from .interpreter import interpreter_text
 from .vectors import Shape
 
-TARGET = "jaxpen_lanes_2"
+TARGET = "jaxpen_lanes_3"
 """Its number changes with the format of a program, so that no saved executable is misread."""
 INTERFACE_VERSION = 3
 # Straight-line code is kept for so many programs. An older one runs in the interpreter, which
@@ -58,11 +60,14 @@ class _Loaded:
         self._interpreters: dict[Shape, Library] = {}
         self._programs = collections.OrderedDict[int, tuple[int, Library, np.ndarray]]()
         self._retired: list[tuple] = []
+        self._kernels: list[Library | Compiled] = []
         self._record: Any = queue.Process(
             calls=np.zeros(1, np.int64),
             interpreters=np.zeros(32, np.int64),
             keys=np.zeros(2 * _MOST_PROGRAMS, np.int64),
             tables=np.zeros(2 * _MOST_PROGRAMS, np.int64),
+            kernels=np.zeros(2 * len(KERNELS), np.int64),
+            linked=np.zeros(2, np.int64),
             places=2 * _MOST_PROGRAMS,
             version=INTERFACE_VERSION,
             main_thread=threading.main_thread().ident,
@@ -90,6 +95,27 @@ class _Loaded:
         with self._lock:
             self._record.scalars |= bits
         return bits
+
+    def link_kernels(self, numbers: Iterable[int], word: int) -> int:
+        """Returns a bit for each."""
+        bits, size = sum(1 << number for number in numbers), word // 8
+        with self._lock:
+            missing = bits & ~int(self._record.linked[size])
+            wanted = [kernel for k, kernel in enumerate(KERNELS) if missing >> k & 1]
+            for kernel, address in self._compile(wanted, word).items():
+                self._record.kernels[2 * KERNELS.index(kernel) + size] = address
+                self._record.linked[size] |= 1 << KERNELS.index(kernel)
+        return bits
+
+    def _compile(self, kernels: list, word: int) -> dict[Any, int]:
+        found, in_ir = {}, (strips.run_strips, strips.reduce)
+        if any(kernel in in_ir for kernel in kernels):
+            self._kernels.append(text := Library(strips.strips_text(word, self._scalars.ctypes.data)))
+            found = {kernel: text.address(kernel.__name__) for kernel in in_ir}
+        if kernels := [kernel for kernel in kernels if kernel not in in_ir]:
+            self._kernels.append(code := Compiled(*kernels, WORD=word, LANES=PACK_BYTES // word))
+            found |= {kernel: code.address(kernel) for kernel in kernels}
+        return found
 
     def interpreter(self, shape: Shape) -> int:
         """Its number, which is the same in every process."""

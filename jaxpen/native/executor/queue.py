@@ -1,12 +1,14 @@
 """The FFI handler, which keeps the lanes of each thread full. This is compiled; see `subset`.
 
-The call's first operand is the program: a `Header`, lists of transfers, and the code.
+The call's first operand is the program: a `Header`, lists of transfers, the code, and after
+`END` the tables of its kernels.
 A transfer is a `Transfer`, then an element and a slot's byte offset for each value moved.
 """
 
 import enum
 
 from ..llvm.subset import (
+    PACK_BYTES,
     Float32s,
     Float64s,
     Int8s,
@@ -22,7 +24,7 @@ from ..llvm.subset import (
 Header = enum.IntEnum(
     "Header",
     """
-    KEY KEY_HIGH INTERPRETER SCALARS WIDTH WORD SLOTS PROBLEMS LEAST_SHARE
+    KEY KEY_HIGH INTERPRETER SCALARS KERNELS WIDTH WORD SLOTS PROBLEMS LEAST_SHARE
     IDLE OCCUPIED RUNNING ROW
     CONSTANTS SHARED_INPUTS INPUTS OUTPUTS RECORDS REFILL STEP FINISH END
     """,
@@ -33,6 +35,9 @@ Transfer = enum.IntEnum("Transfer", "FILL FILL_HIGH BUFFER ITEM STRIDE ROW COUNT
 """`STRIDE` and `ROW` count a problem's and a row's elements. A negative `BUFFER` ends a list."""
 Item = enum.IntEnum("Item", "SAME INT32 FLOAT32 FLAG", start=0)
 """What a buffer holds: words as the slots do, or something narrower."""
+Call = enum.IntEnum("Call", "KERNEL COST COUNT ARGUMENTS", start=0)
+"""Of a kernel. Each of `COUNT` arguments is a `Base`, and a number to add to it."""
+Base = enum.IntEnum("Base", "ZERO SLOTS TABLES", start=0)
 
 MOST_THREADS = 256
 PROCESS = 0
@@ -66,6 +71,10 @@ class Process(Record):
     usleep: int
     scalars: int
     """A bit for each scalar function that is linked."""
+    kernels: Int64s
+    """The address of each, for words of four bytes and then of eight."""
+    linked: Int64s
+    """For each of those sizes, a bit for each kernel that has an address."""
     version: int
     """The minor version of XLA's interface that the handler was written for."""
     main_thread: int
@@ -98,10 +107,11 @@ class _Job(Record):
 
 
 class _Thread(Record):
-    """The interpreter knows the first two fields."""
+    """The interpreter knows the first three fields."""
 
     budget: int
     should_stop: int
+    call_kernel: int
     job: int
 
 
@@ -129,6 +139,17 @@ def _should_stop(thread: _Thread) -> int:
     thread.budget = _BUDGET
     _look_for_signals(_Job(thread.job))
     return _Job(thread.job).stopped
+
+
+def _call_kernel(thread: _Thread, words: Int32s, slots: Int8s) -> None:
+    program, bases, a = _Job(thread.job).program, stack_words(3), stack_words(12)
+    bases[Base.ZERO], bases[Base.SLOTS] = 0, address_of(slots)
+    bases[Base.TABLES] = address_of(program + program[Header.END])
+    for i in range(words[Call.COUNT]):
+        a[i] = bases[words[Call.ARGUMENTS + 2 * i]] + words[Call.ARGUMENTS + 2 * i + 1]
+    thread.budget -= words[Call.COST]
+    kernel = Process(PROCESS).kernels[2 * words[Call.KERNEL] + program[Header.WORD] // 8]
+    call(kernel, a[0], a[1], a[2], a[3], a[4], a[5], a[6], a[7], a[8], a[9], a[10], a[11])
 
 
 def _data(buffers: Int64s, number: int) -> Int8s:
@@ -266,18 +287,19 @@ def _work(job: _Job) -> int:
     """One thread's part. With no memory it leaves the problems to the others."""
     program, process = job.program, Process(PROCESS)
     width, word = program[Header.WIDTH], program[Header.WORD]
-    memory = call(process.malloc, (program[Header.SLOTS] + 1) * width * word)
+    alignment = max(width * word, PACK_BYTES)
+    memory = call(process.malloc, program[Header.SLOTS] * width * word + 2 * alignment)
     if not memory:
         return 0
-    slots = Int8s((memory + width * word - 1) & -(width * word))
+    slots = Int8s((memory + alignment - 1) & -alignment)
     problems, share, finished = stack_words(width), stack_words(2), 0
     for lane in range(width):
         problems[lane] = -1
     share[0], share[1] = 0, 0
     _prepare(job, slots)
-    thread = _Thread(stack_words(3))
+    thread = _Thread(stack_words(4))
     thread.budget, thread.should_stop = _BUDGET, address_of(_should_stop)
-    thread.job = address_of(job)
+    thread.call_kernel, thread.job = address_of(_call_kernel), address_of(job)
     while not job.stopped and _refill(job, slots, problems, share):
         _run(thread, Header.REFILL, slots)
         _step_until_one_ends(thread, slots, problems)
@@ -359,6 +381,7 @@ def handle(frame: Int64s) -> int:
     job.stopped = int(process.skipped > 0 and call(process.pthread_self) == process.main_thread)
     # An executable from another process may need machine code that this one has not made.
     missing = job.program[Header.SCALARS] & (process.scalars ^ -1)
+    missing |= job.program[Header.KERNELS] & (process.linked[job.program[Header.WORD] // 8] ^ -1)
     if missing or not process.interpreters[job.program[Header.INTERPRETER]]:
         return _error(frame, process.not_linked, _FAILED_PRECONDITION)
     # While any call is counted, no straight-line code is unloaded.

@@ -3,8 +3,19 @@
 Custom derivative rules are dropped, so differentiate first and expand afterwards.
 """
 
-from . import composites, control, elementwise, indexing, matrices, reductions, sparse  # noqa: F401
-from .control import check_turns, turns
+from . import (  # noqa: F401
+    composites,
+    control,
+    elementwise,
+    indexing,
+    matrices,
+    reductions,
+    routines,
+    scans,
+    sparse,
+)
 from .expander import Expander, NeedsWide, check_type
+from .scans import check_turns
+from .sizes import size_of, turns
 
-__all__ = ["Expander", "NeedsWide", "check_turns", "check_type", "turns"]
+__all__ = ["Expander", "NeedsWide", "check_turns", "check_type", "size_of", "turns"]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jax.extend.core import Literal
 
-from ..graph.builder import MOST_NODES, Graph, Numbers, Unsupported
+from ..graph.builder import MOST_NODES, Graph, Numbers, TooLarge, Unsupported
 from ..graph.opcodes import Op
 from ..jaxprs import CALLS, Equation, Jaxpr, called, name_of, opened
 from .moves import MOVES
@@ -54,9 +54,7 @@ class Expander:
     """Adds jaxprs to one graph."""
 
     most_products: float = math.inf
-    """The multiplications in one matrix operation above which BLAS is the better tool."""
-    spare_products: float = math.inf
-    """How many more may come in large matrix operations, taken together."""
+    """The multiplications in one matrix operation that may be expanded one by one."""
     singly = False
     """Whether there is one lane, which then runs a loop's body only while it is going."""
 
@@ -112,14 +110,14 @@ class Expander:
         equations = self._live[id(jaxpr)][1]
         self._equations += len(equations)
         if self._equations > _MOST_EQUATIONS:
-            raise Unsupported(f"it unrolls to more than {_MOST_EQUATIONS:,} array operations")
+            raise TooLarge(f"it unrolls to more than {_MOST_EQUATIONS:,} array operations")
         return equations
 
     def expand(self, eqn: Equation, operands: list[Numbers]) -> Any:
         name = name_of(eqn)
         if name in CALLS:
             return self.evaluate(called(eqn), operands)
-        for atom in (*eqn.invars, *eqn.outvars):
+        for atom in (*eqn.invars, *eqn.outvars) if name != "routine" else ():
             check_type(atom.aval)
         if name in MOVES:
             return MOVES[name](*operands, **eqn.params)

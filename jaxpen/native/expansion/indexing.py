@@ -96,10 +96,7 @@ def _read(e: Expander, operand: Numbers, places: _Places) -> Numbers:
         return result
     if np.all(flat == flat[0]):
         return flat[places.fixed]
-    start, written = graph.table(flat)
-    return graph.op(
-        Op.TAKE, graph.op(Op.IADD, places.offset, graph.wholes(start + places.fixed)), written
-    )
+    return graph.take(flat, places.offset, places.fixed)
 
 
 def _write(

@@ -1,13 +1,18 @@
 """Products, factorisations and triangular solves, on stacks of matrices."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ..graph.builder import Numbers, Unsupported
+from ..graph.builder import Numbers, TooLarge, Unsupported
 from ..graph.opcodes import Op
 from ..jaxprs import Equation
+from ..rolled import RolledGraph, matrices
+from ..rolled.graph import FEWEST_PRODUCTS, MOST_MATRICES
+from ..rolled.storage import SHORTEST
 from .elementwise import combine, convert
 from .expander import Expander, rule
 from .moves import MOVES
@@ -15,16 +20,33 @@ from .reductions import combine_runs, first_extreme
 
 # Longer sums of products are added in parallel runs.
 _LONGEST_CHAIN = 64
-# So many products pay for a call to BLAS.
-_WORTH_A_CALL = 100_000
+# Above this, a threaded BLAS is quicker than our kernels, even with the rest on arrays.
+_MOST_IN_BLOCK = 2 * 10**9
 
 
-def _check_work(e: Expander, products: int) -> None:
-    if products > e.most_products:
-        raise Unsupported(f"a dense matrix operation of {products:,} products is quicker in BLAS")
-    e.spare_products -= products * (products >= _WORTH_A_CALL)
-    if e.spare_products < 0:
-        raise Unsupported("its dense matrix operations together are quicker in BLAS")
+def check_work(e: Expander, products: int, in_block: bool = False) -> None:
+    if products > (_MOST_IN_BLOCK if in_block else e.most_products):
+        raise TooLarge(f"a dense matrix operation of {products:,} products is quicker in BLAS")
+
+
+def _in_blocks(e: Expander, products: int, matrix: Numbers) -> bool:
+    """Whether each matrix of the stack gets a kernel. If not, it is expanded."""
+    few = math.prod(matrix.shape[:-2]) <= MOST_MATRICES and matrix.size > 0
+    full = 4 * np.count_nonzero(matrix) >= matrix.size or products > e.most_products
+    in_block = isinstance(e.graph, RolledGraph) and few and full and products >= FEWEST_PRODUCTS
+    check_work(e, products, in_block)
+    return in_block
+
+
+def _each(e: Expander, dtype: np.dtype, block: Callable, *stacks: Numbers) -> Numbers:
+    flat = [stack.reshape(-1, *stack.shape[-2:]) for stack in stacks]
+    results = [block(e.graph, *operands) for operands in zip(*flat, strict=True)]
+    return e.fitted(np.reshape(results, stacks[-1].shape), dtype)
+
+
+def _to_expand(e: Expander, stack: Numbers) -> Numbers:
+    """A copy. Rows of one matrix are too short-lived to be worth keeping as vectors."""
+    return np.array(stack if math.prod(stack.shape[:-2]) >= SHORTEST else e.graph.scalars(stack))
 
 
 @rule("dot_general")
@@ -40,7 +62,7 @@ def _dot(e: Expander, eqn: Equation, *operands: Numbers) -> Numbers:
     if left.size == 0 or right.size == 0:
         return np.full(aval.shape, e.graph.constants(0, aval.dtype))
     work = np.sum(np.count_nonzero(left, 1) * np.count_nonzero(right, 1), 1)
-    _check_work(e, int(np.max(work)))
+    check_work(e, int(np.max(work)), isinstance(e.graph, RolledGraph) and aval.dtype.kind == "f")
     count, inner = math.prod(aval.shape), left.shape[2]
     if aval.dtype.kind == "f" and (inner <= _LONGEST_CHAIN or count > 4):
         single = aval.dtype == np.float32
@@ -64,7 +86,7 @@ def _convolve(e: Expander, eqn: Equation, image: Numbers, kernel: Numbers) -> Nu
     if image.size == 0 or kernel.size == 0 or math.prod(shape) == 0:
         return np.full(aval.shape, zero)
     image, kernel = image.transpose(of_image), kernel.transpose(of_kernel)
-    _check_work(e, work := math.prod(shape) * kernel[0].size)
+    check_work(e, work := math.prod(shape) * kernel[0].size)
     edges = [
         (*pad, k - 1) for pad, k in zip(params["padding"], params["lhs_dilation"], strict=True)
     ]
@@ -103,8 +125,9 @@ def _over(e: Expander, dtype: np.dtype, values: Numbers, divisor: Numbers) -> Nu
 @rule("cholesky")
 def _cholesky(e: Expander, eqn: Equation, matrix: Numbers) -> Numbers:
     dtype, n, op = eqn.invars[0].aval.dtype, matrix.shape[-1], e.graph.op
-    _check_work(e, n**3 // 6)
-    work, positive, lower = np.array(matrix), e.graph.true, np.tri(n, dtype=bool)
+    if _in_blocks(e, n**3 // 6, matrix):
+        return _each(e, dtype, matrices.cholesky, matrix)
+    work, positive, lower = _to_expand(e, matrix), e.graph.true, np.tri(n, dtype=bool)
     for k in range(n):
         pivot = work[..., k : k + 1, k]
         positive = op(Op.BOTH, positive, op(Op.LT, 0, pivot))
@@ -125,12 +148,17 @@ def _cholesky(e: Expander, eqn: Equation, matrix: Numbers) -> Numbers:
 @rule("triangular_solve")
 def _triangular_solve(e: Expander, eqn: Equation, matrix: Numbers, right: Numbers) -> Numbers:
     params, dtype, n = eqn.params, eqn.invars[0].aval.dtype, matrix.shape[-1]
-    result = np.array(right)
-    x = result if params["left_side"] else result.swapaxes(-1, -2)
-    _check_work(e, n * n * x.shape[-1] // 2)
     flipped = params["transpose_a"] == params["left_side"]
-    matrix = matrix.swapaxes(-1, -2) if flipped else matrix
-    if params["lower"] == flipped:  # An upper triangle is a lower one, read backwards.
+    matrix, lower = matrix.swapaxes(-1, -2) if flipped else matrix, params["lower"] != flipped
+
+    def from_left(array: Numbers) -> Numbers:
+        return array if params["left_side"] else array.swapaxes(-1, -2)
+
+    if _in_blocks(e, n * n * from_left(right).shape[-1] // 2, matrix):
+        block = functools.partial(matrices.solve_triangular, lower=lower, unit=params["unit_diagonal"])
+        return from_left(_each(e, dtype, block, matrix, from_left(right)))
+    matrix, x = _to_expand(e, matrix), from_left(result := _to_expand(e, right))
+    if not lower:  # An upper triangle is a lower one, read backwards.
         matrix, x = matrix[..., ::-1, ::-1], x[..., ::-1, :]
     for k in range(n):
         row = x[..., k : k + 1, :]
@@ -144,9 +172,9 @@ def _triangular_solve(e: Expander, eqn: Equation, matrix: Numbers, right: Number
 def _lu(e: Expander, eqn: Equation, matrix: Numbers) -> list[Numbers]:
     """Partial pivoting, by selections. The last column carries the permutation."""
     dtype, graph, (m, n) = eqn.invars[0].aval.dtype, e.graph, matrix.shape[-2:]
-    _check_work(e, m * n * min(m, n))
+    check_work(e, m * n * min(m, n))
     places = np.broadcast_to(graph.wholes(np.arange(m))[:, None], (*matrix.shape[:-1], 1))
-    work, pivots = np.concatenate([matrix, places], -1), []
+    work, pivots = np.concatenate([_to_expand(e, matrix), places], -1), []
     for k in range(min(m, n)):
         filled = (work[..., k:, k] != 0).reshape(-1, m - k).any(0)
         rows = k + np.flatnonzero(filled | (np.arange(m - k) == 0))

@@ -31,7 +31,7 @@ def _pad(array: Numbers, fill: Numbers, *, padding_config: tuple) -> Numbers:
         length = before + after + size + max(size - 1, 0) * between
         kept = (places >= 0) & (places < length)
         source = np.moveaxis(array, axis, 0)
-        padded = np.full((length, *source.shape[1:]), fill, np.int32)
+        padded = np.full((length, *source.shape[1:]), fill, np.int64)
         padded[places[kept]] = source[kept]
         array = np.moveaxis(padded, 0, axis)
     return array

@@ -23,6 +23,9 @@ class Nodes(Record):
     """An open hash table of node numbers plus one."""
     mask: int
     narrow: int
+    unknown: int
+    """If not zero, only dependence matters. This node then stands for every value that is neither
+    constant nor depends on a later leaf."""
 
 
 def opcode(g: Nodes, node: int) -> int:
@@ -166,7 +169,20 @@ def _selection(g: Nodes, mask: int, a: int, b: int) -> int:
         return _selection(g, mask, g.words[4 * a + 1], b)
     if opcode(g, b) == Op.SELECT and g.words[4 * b] == mask:
         return _selection(g, mask, a, g.words[4 * b + 2])
-    return _shared(g, Op.SELECT, mask, a, b)
+    return _union(g, _union(g, a, b), mask) if g.unknown else _shared(g, Op.SELECT, mask, a, b)
+
+
+def _covers(g: Nodes, a: int, b: int) -> bool:
+    """Whether `a` plainly depends on all that `b` does."""
+    if a == b or b == g.unknown or opcode(g, b) <= Op.WHOLE:
+        return True
+    return opcode(g, a) == Op.OR and b in (g.words[4 * a], g.words[4 * a + 1])
+
+
+def _union(g: Nodes, a: int, b: int) -> int:
+    if _covers(g, a, b):
+        return a if opcode(g, a) > Op.WHOLE else g.unknown
+    return b if _covers(g, b, a) else _shared(g, Op.OR, min(a, b), max(a, b), 0)
 
 
 def _simplified(g: Nodes, op: int, a: int, b: int) -> int:
@@ -203,26 +219,28 @@ def make(g: Nodes, op: int, a: int, b: int, c: int) -> int:
     if commutes and opcode(g, b) > Op.WHOLE and (a > b or opcode(g, a) <= Op.WHOLE):
         a, b = b, a  # A constant goes last.
     simple = _simplified(g, op, a, b) if op > Op.ALIAS and op < Op.PUT else -1
+    if simple < 0 and g.unknown and op > Op.ALIAS:
+        return _union(g, a, b)
     return simple if simple >= 0 else _shared(g, op, a, b, c)
 
 
-def _rounded(g: Nodes, op: int, a: int, b: int, single: int) -> int:
+def rounded(g: Nodes, op: int, a: int, b: int, single: int) -> int:
     result = make(g, op, a, b, 0)
     return make(g, Op.NARROW, result, 0, 0) if single else result
 
 
-def apply(g: Nodes, op: int, operands: Int32s, count: int) -> None:
+def apply(g: Nodes, op: int, operands: Int64s, count: int) -> None:
     """`operands` has three rows, and the first takes the results."""
     for i in range(count):
         operands[i] = make(g, op, operands[i], operands[count + i], operands[2 * count + i])
 
 
-def constants(g: Nodes, op: int, bits: Int64s, results: Int32s, count: int) -> None:
+def constants(g: Nodes, op: int, bits: Int64s, results: Int64s, count: int) -> None:
     for i in range(count):
         results[i] = _constant(g, op, bits[i])
 
 
-def fold(g: Nodes, op: int, values: Int32s, ends: Int64s, count: int, single: int) -> None:
+def fold(g: Nodes, op: int, values: Int64s, ends: Int64s, count: int, single: int) -> None:
     """Combine each run of `values` up to one of `ends`, into its first place."""
     for row in range(count):
         run = values + (ends[row - 1] if row else 0)
@@ -233,7 +251,7 @@ def fold(g: Nodes, op: int, values: Int32s, ends: Int64s, count: int, single: in
                 if op == Op.ADD and run[i] == ZERO and kept:
                     continue
                 if terms % _RUN:
-                    run[kept - 1] = _rounded(g, op, run[kept - 1], run[i], single)
+                    run[kept - 1] = rounded(g, op, run[kept - 1], run[i], single)
                 else:
                     run[kept] = run[i]
                     kept += 1
@@ -242,7 +260,7 @@ def fold(g: Nodes, op: int, values: Int32s, ends: Int64s, count: int, single: in
 
 
 def product(
-    g: Nodes, left: Int32s, right: Int32s, results: Int32s, sizes: Int64s, single: int
+    g: Nodes, left: Int64s, right: Int64s, results: Int64s, sizes: Int64s, single: int
 ) -> None:
     """`results = left @ right`, for zeroed results and sizes of (stack, rows, inner, columns)."""
     rows, inner, columns = sizes[1], sizes[2], sizes[3]
@@ -252,11 +270,11 @@ def product(
             factor, others = left[row * inner + k], right + (row // rows * inner + k) * columns
             for j in range(0 if factor == ZERO else columns):
                 if others[j] != ZERO:
-                    term = _rounded(g, Op.MUL, factor, others[j], single)
-                    totals[j] = _rounded(g, Op.ADD, totals[j], term, single)
+                    term = rounded(g, Op.MUL, factor, others[j], single)
+                    totals[j] = rounded(g, Op.ADD, totals[j], term, single)
 
 
-def replay(g: Nodes, template: Int32s, order: Int32s, count: int, copies: Int32s) -> None:
+def replay(g: Nodes, template: Int32s, order: Int64s, count: int, copies: Int64s) -> None:
     """Add another graph's nodes, in `order`. `copies` has what stands for each of them here."""
     for i in range(count):
         old = template + 4 * order[i]
@@ -268,7 +286,7 @@ def replay(g: Nodes, template: Int32s, order: Int32s, count: int, copies: Int32s
             copies[order[i]] = make(g, old[3], copies[old[0]], b, c)
 
 
-def count_uses(g: Nodes, roots: Int32s, count: int, uses: Int32s, stack: Int32s) -> None:
+def count_uses(g: Nodes, roots: Int64s, count: int, uses: Int32s, stack: Int32s) -> None:
     """How often each node is read on the way to `roots`; zero for a dead one."""
     top = 0
     for i in range(count):

@@ -14,7 +14,7 @@ Op = enum.IntEnum(
     TO_REAL TO_WHOLE BITS FROM_BITS WRAP NOT COPY EXPORT
     ADD SUB MUL DIV MAX MIN LT LE EQ NE
     IADD ISUB IMUL IDIV AND OR XOR SHL SHR SAR ILT IEQ BOTH EITHER DIFFER PUT TAKE ASSIGN
-    SELECT FMA FMS FNMA CALL
+    PICK JOIN SELECT FMA FMS FNMA CALL BLOCK
     """,
     start=0,
 )
@@ -29,6 +29,13 @@ PUT, TAKE     write a value at a constant place of a table, and read at a comput
 SELECT        the second operand where the mask is set, and else the third
 FMA, FMS, FNMA  `a * b + c`, `a * b - c` and `c - a * b`
 CALL          the function of `SCALAR_FUNCTIONS` that the third operand numbers, lane by lane
+
+Only a rolled graph has these:
+
+PICK          the entry of a vector at a constant place
+JOIN          nothing, but whatever reads it must follow both its operands
+BLOCK         calls of kernels: after the JOIN of what they read, with one scalar operand, and
+              numbered by the third
 """
 
 SCALAR_FUNCTIONS = tuple(

@@ -8,6 +8,8 @@ from ..llvm.subset import Int32s, Record, stack_words
 from .opcodes import Op, arity
 
 _OPCODES = len(Op)
+KINDS = _OPCODES + 64
+"""An instruction's kind is its opcode, or for one on vectors a later number for their length."""
 # Marks in `position`.
 _WAITING, _OPENED = -1, -2
 
@@ -28,6 +30,7 @@ class Work(Record):
     words: Int32s
     count: int
     uses: Int32s
+    kind: Int32s
     region: Int32s
     """Where it runs; -1 until some reader is placed."""
     segment: Int32s
@@ -204,10 +207,13 @@ def _push_readers(w: Work, i: int, top: int) -> int:
 
 
 def group(w: Work, start: int, stop: int) -> None:
-    """Reorder a window of one segment into long runs of one opcode, for the interpreter."""
-    heads, tails, lengths = stack_words(_OPCODES), stack_words(_OPCODES), stack_words(_OPCODES)
+    """Reorder a window of one segment into long runs of one kind, for the interpreter.
+
+    Vectors wait until nothing else is ready, so that their runs are as long as can be.
+    """
+    heads, tails, lengths = stack_words(KINDS), stack_words(KINDS), stack_words(KINDS)
     pending = w.scratch
-    for op in range(_OPCODES):
+    for op in range(KINDS):
         lengths[op] = 0
     for p in range(start, stop):
         i = w.order[p]
@@ -229,7 +235,7 @@ def group(w: Work, start: int, stop: int) -> None:
                     continue
                 pending[i] -= 1
             if pending[i] == 0:
-                op = w.words[4 * i + 3]
+                op = w.kind[i]
                 if lengths[op]:
                     w.links[tails[op]] = i
                 else:
@@ -238,6 +244,9 @@ def group(w: Work, start: int, stop: int) -> None:
                 lengths[op] += 1
         if not lengths[current]:
             for op in range(_OPCODES):
+                if lengths[op] > lengths[current]:
+                    current = op
+            for op in range(_OPCODES, _OPCODES if lengths[current] else KINDS):
                 if lengths[op] > lengths[current]:
                     current = op
         i = heads[current]

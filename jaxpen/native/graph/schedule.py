@@ -9,8 +9,11 @@ import numpy as np
 
 from ..llvm.translate import Compiled
 from . import passes
-from .builder import Graph, Numbers, numbers
+from .builder import NODE, Graph, Numbers, small
 from .opcodes import Op
+
+NODE_COLUMN = 6
+"""With vectors, a row goes on with its node, and its place in depth-first order."""
 
 
 class Nested(NamedTuple):
@@ -42,31 +45,33 @@ def _kernels() -> Compiled:
 
 
 def _region_tree(graph: Graph) -> passes.Regions:
-    parent = numbers([region.parent for region in graph.regions])
+    parent = small([region.parent for region in graph.regions])
     depth = np.zeros_like(parent)
     for i in range(1, len(parent)):
         depth[i] = depth[parent[i]] + 1
     return passes.Regions(
         parent=parent,
         depth=depth,
-        is_loop=numbers([region.is_loop for region in graph.regions]),
-        end=numbers([region.end for region in graph.regions]),
-        first_child=numbers(np.cumsum([0, *np.bincount(parent[1:], minlength=len(parent))])),
-        children=numbers(np.argsort(parent[1:], kind="stable") + 1),
+        is_loop=small([region.is_loop for region in graph.regions]),
+        end=small([region.end for region in graph.regions]),
+        first_child=small(np.cumsum([0, *np.bincount(parent[1:], minlength=len(parent))])),
+        children=small(np.argsort(parent[1:], kind="stable") + 1),
     )
 
 
 class Scheduler:
     """Places and fuses at once, which rewrites the graph. `finish` then orders the nodes."""
 
-    def __init__(self, graph: Graph, results: Numbers):
-        self._graph, self._run = graph, _kernels()
+    def __init__(self, graph: Graph, results: Numbers, lengths: np.ndarray | None = None):
+        """`lengths` are those of a rolled graph's nodes."""
+        self._graph, self._run, self._lengths = graph, _kernels(), lengths
+        results = results & NODE
         # A record's fields are typed as addresses, but here they are the NumPy arrays.
         self._tree: Any = _region_tree(graph)
         self._words = words = graph.words[: len(graph)]
         uses, self._live = self._find_live(results)
         guards = [(graph.regions[i].guard, graph.regions[i].parent) for i in self._live]
-        self._kept = np.append(results, numbers([guard for guard, _ in guards]))
+        self._kept = np.append(results, small([guard for guard, _ in guards]))
 
         def unset(fill: int = -1, times: int = 1) -> Numbers:
             return np.full(times * len(words) + 1, fill, np.int32)
@@ -89,7 +94,7 @@ class Scheduler:
         """The uses of each node, and the regions that matter, whose guards are then needed."""
         live: list[int] = []
         while True:
-            guards = numbers([self._graph.regions[i].guard for i in live])
+            guards = small([self._graph.regions[i].guard for i in live])
             uses = self._graph.uses(np.append(results, guards))
             marks = self._words[(uses > 0) & np.isin(self._words[:, 3], (Op.VARIABLE, Op.EXPORT))]
             found = np.unique(marks[:, 2]).tolist()
@@ -112,11 +117,13 @@ class Scheduler:
         work.order = np.empty(self.operations + 1, np.int32)
         run[passes.link_readers](work)
         members = np.flatnonzero(work.segment >= 0)
-        members = numbers(members[np.argsort(work.segment[members], kind="stable")])
+        members = small(members[np.argsort(work.segment[members], kind="stable")])
         ends = np.cumsum(
             [0, *np.bincount(work.segment[members], minlength=3 * len(self._tree.end))]
         )
         code = np.zeros((self.operations, 6), np.int32)
+        work.kind = self._kinds()
+        depth_first = np.empty_like(work.position)
 
         def arrange(layout: list) -> list:
             parts: list = []
@@ -126,9 +133,10 @@ class Scheduler:
                     continue
                 start, count = work.size, ends[item + 1] - ends[item]
                 run[passes.sequence](work, members[ends[item] :], count)
+                depth_first[work.order[start : work.size]] = np.arange(start, work.size)
                 for first in range(start, work.size, window) if window else ():
                     run[passes.group](work, first, min(first + window, work.size))
-                parts.append(code[start : work.size])
+                parts.append(slice(start, work.size))
             return parts
 
         arranged = arrange(list(self._layout(0)))
@@ -142,19 +150,31 @@ class Scheduler:
         aliases = np.flatnonzero(words[:, 3] == Op.ALIAS)
         work.slot[aliases] = work.slot[words[aliases, 0]]
         constants = leaves[words[leaves, 3] <= Op.WHOLE]
-        root = Nested(False, 0, self._nested(arranged))
+        if self._lengths is not None:
+            code = np.column_stack([code, order := work.order[:-1], depth_first[order]])
+        root = Nested(False, 0, self._nested(arranged, code))
         return Schedule(root, work.slot, slots, constants, self.operations)
 
-    def _nested(self, arranged: list) -> list:
+    def _kinds(self) -> np.ndarray:
+        kinds = self._words[:, 3].copy()
+        if self._lengths is not None:
+            lengths = self._lengths[: len(kinds)].copy()
+            assigned = kinds == Op.ASSIGN
+            lengths[assigned] = lengths[self._words[assigned, 1]]
+            vectors = (lengths > 0) & (kinds != Op.BLOCK) & (kinds != Op.EXPORT)
+            which = np.unique(lengths[vectors], return_inverse=True)[1]
+            kinds[vectors] = len(Op) + which % (passes.KINDS - len(Op))
+        return kinds
+
+    def _nested(self, arranged: list, code: np.ndarray) -> list:
         parts: list = []
         for part in arranged:
             if not isinstance(part, tuple):
-                # An assignment whose value was computed in place is left with nothing to do.
-                parts.append(part[part[:, 0] != Op.ASSIGN])
+                parts.append(code[part])
             elif part[0] in self._live:
                 region = self._graph.regions[part[0]]
                 guard = int(self._work.slot[region.guard])
-                parts.append(Nested(region.is_loop, guard, self._nested(part[1])))
+                parts.append(Nested(region.is_loop, guard, self._nested(part[1], code)))
             else:
-                parts += self._nested(part[1])
+                parts += self._nested(part[1], code)
         return parts

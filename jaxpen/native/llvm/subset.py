@@ -47,6 +47,27 @@ class Float64s(Memory[float]):
     item = "double"
 
 
+class Reals(Memory[float]):
+    """Floats of `WORD` bytes, which is a constant given to `translate.Compiled`."""
+
+
+class Words(Memory[int]):
+    """Integers of that size."""
+
+
+PACK_BYTES = 64
+
+
+class Pack:
+    """A cache line of `Reals` in SIMD registers. `+` and `*` act on each lane."""
+
+    def __init__(self, value: float):
+        """Every lane has this value."""
+
+    def __add__(self, other: "Pack") -> "Pack": ...  # type: ignore[empty-body]
+    def __mul__(self, other: "Pack") -> "Pack": ...  # type: ignore[empty-body]
+
+
 class Record:
     """Annotated integers and addresses, eight bytes each, that Python and machine code share."""
 
@@ -84,3 +105,10 @@ def address_of(memory_or_function: Any) -> int: ...  # type: ignore[empty-body]
 def call(address: int, *arguments: Any) -> int: ...  # type: ignore[empty-body]
 def fetch_add(counter: Int64s, amount: int) -> int: ...  # type: ignore[empty-body]
 def stack_words(count: int) -> Int64s: ...  # type: ignore[empty-body]
+def load(memory: Memory) -> Pack: ...  # type: ignore[empty-body]
+def store(memory: Memory, pack: Pack) -> None: ...
+def fused(a: Pack, b: Pack, addend: Pack) -> Pack: ...  # type: ignore[empty-body]
+def total(pack: Pack) -> float: ...  # type: ignore[empty-body]
+def root(value: float) -> float: ...  # type: ignore[empty-body]
+def leading(pack: Pack, count: int) -> Pack:  # type: ignore[empty-body]
+    """Zero in all but the first `count` lanes."""

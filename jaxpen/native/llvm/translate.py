@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 from . import subset
 from .jit import Library
-from .subset import Memory, Record, word
+from .packs import Packs
+from .subset import Memory, Pack, Reals, Record, Words, word
 
 _ARITHMETIC = {
     ast.Add: "add",
@@ -53,10 +54,6 @@ def real(value: float) -> str:
     return f"0x{struct.unpack('Q', struct.pack('d', value))[0]:016X}"
 
 
-def _ir(kind: Any) -> str:
-    return {int: "i64", None: "i64", float: "double", bool: "i1"}.get(kind, "ptr")
-
-
 class _Value(NamedTuple):
     text: str
     kind: Any
@@ -79,15 +76,23 @@ class _Function:
         self._variables: dict[str, _Value] = {}
         self._loops: list[tuple[str, str]] = []
         self._count = 0
+        self.packs = Packs(constants.get("WORD", 8), self._emit)
         definition = _definitions(inspect.getmodule(function))[function.__name__]
         names = [argument.arg for argument in definition.args.args]
         for name in names:
             self._assign(name, _Value(f"%{name}", self._kinds[name]))
         self._block(definition.body)
-        listed = ", ".join(f"{_ir(self._kinds[name])} %{name}" for name in names)
-        result = _ir(self._kinds["return"])
+        listed = ", ".join(f"{self._ir(self._kinds[name])} %{name}" for name in names)
+        result = self._ir(self._kinds["return"])
         body = "\n".join([*self._slots, *self._lines, f"ret {result} zeroinitializer"])
         self.text = f"define {result} @jaxpen{function.__name__}({listed}) nounwind {{\n{body}\n}}"
+
+    def _ir(self, kind: Any) -> str:
+        known = {int: "i64", None: "i64", float: "double", bool: "i1", Pack: self.packs.vector}
+        return known.get(kind, "ptr")
+
+    def _item(self, kind: Any) -> str:
+        return {Reals: self.packs.real, Words: self.packs.whole}.get(kind) or kind.item
 
     def _fresh(self) -> str:
         self._count += 1
@@ -108,20 +113,20 @@ class _Function:
         return self._emit(f"{_CASTS[source, target]} {source} {text} to {target}")
 
     def _as(self, value: _Value, kind: Any) -> str:
-        return self._cast(value.text, _ir(value.kind), _ir(kind))
+        return self._cast(value.text, self._ir(value.kind), self._ir(kind))
 
     def _assign(self, name: str, value: _Value) -> None:
         if name not in self._variables:
             self._variables[name] = _Value(f"%{name}.slot", value.kind)
-            self._slots.append(f"%{name}.slot = alloca {_ir(value.kind)}")
+            self._slots.append(f"%{name}.slot = alloca {self._ir(value.kind)}")
         slot, kind = self._variables[name]
-        self._lines.append(f"store {_ir(kind)} {self._as(value, kind)}, ptr {slot}")
+        self._lines.append(f"store {self._ir(kind)} {self._as(value, kind)}, ptr {slot}")
 
     def _read(self, name: str) -> _Value:
         if name not in self._variables:
             return self._constant(self._names[name])
         slot, kind = self._variables[name]
-        return _Value(self._emit(f"load {_ir(kind)}, ptr {slot}"), kind)
+        return _Value(self._emit(f"load {self._ir(kind)}, ptr {slot}"), kind)
 
     def _constant(self, value: Any) -> _Value:
         if isinstance(value, float):
@@ -133,9 +138,9 @@ class _Function:
         owner = self._value(node.value)
         if isinstance(node, ast.Attribute):
             index, kind = owner.kind.fields()[node.attr]
-            stored = _ir(kind)
+            stored = self._ir(kind)
         else:
-            index, stored = self._as(self._value(node.slice), int), owner.kind.item
+            index, stored = self._as(self._value(node.slice), int), self._item(owner.kind)
             kind = int if stored.startswith("i") else float
         return self._emit(f"getelementptr {stored}, ptr {owner.text}, i64 {index}"), stored, kind
 
@@ -143,7 +148,7 @@ class _Function:
         if isinstance(target, ast.Name):
             return self._assign(target.id, value)
         place, stored, kind = self._place(target)
-        text = self._cast(self._as(value, kind), _ir(kind), stored)
+        text = self._cast(self._as(value, kind), self._ir(kind), stored)
         self._lines.append(f"store {stored} {text}, ptr {place}")
 
     def _branch(self, test: Any, yes: Callable[[], Any], no: Callable[[], Any]) -> None:
@@ -189,7 +194,7 @@ class _Function:
             case ast.Return():
                 kind = self._kinds["return"]
                 text = self._as(self._value(node.value), kind) if node.value else "0"
-                self._lines += [f"ret {_ir(kind)} {text}", f"{self._fresh()}:"]
+                self._lines += [f"ret {self._ir(kind)} {text}", f"{self._fresh()}:"]
             case ast.Expr(value=ast.Call()):
                 self._value(node.value)
             case ast.Expr(value=ast.Constant()):
@@ -199,7 +204,8 @@ class _Function:
 
     def _range(self, name: str, limits: list, body: list[ast.stmt]) -> None:
         start, stop = limits[:2] if len(limits) > 1 else (ast.Constant(0), limits[0])
-        step = ast.literal_eval(limits[2]) if len(limits) > 2 else 1
+        text = ast.unparse(limits[2]) if len(limits) > 2 else "1"
+        step = int(self._names.get(text, text))
         coming, end = ast.Name(self._fresh()), ast.Name(self._fresh())
         self._store(coming, self._value(start))
         self._store(end, self._value(stop))
@@ -220,7 +226,7 @@ class _Function:
             case ast.Attribute() | ast.Subscript():
                 place, stored, kind = self._place(node)
                 loaded = self._emit(f"load {stored}, ptr {place}")
-                return _Value(self._cast(loaded, stored, _ir(kind)), kind)
+                return _Value(self._cast(loaded, stored, self._ir(kind)), kind)
             case ast.UnaryOp(op=ast.Not()):
                 flag = self._as(self._value(node.operand), bool)
                 return _Value(self._emit(f"xor i1 {flag}, 1"), bool)
@@ -255,19 +261,19 @@ class _Function:
 
     def _arithmetic(self, operator: Any, a: _Value, b: _Value) -> _Value:
         if issubclass(a.kind, Memory):
-            moved = f"getelementptr {a.kind.item}, ptr {a.text}, i64 {b.text}"
+            moved = f"getelementptr {self._item(a.kind)}, ptr {a.text}, i64 {b.text}"
             return _Value(self._emit(moved), a.kind)
-        kind = float if float in (a.kind, b.kind) else int
-        name = "f" * (kind is float) + _ARITHMETIC[type(operator)]
+        kind: Any = next((k for k in (Pack, float) if k in (a.kind, b.kind)), int)
+        name = "f" * (kind is not int) + _ARITHMETIC[type(operator)]
         return _Value(
-            self._emit(f"{name} {_ir(kind)} {self._as(a, kind)}, {self._as(b, kind)}"), kind
+            self._emit(f"{name} {self._ir(kind)} {self._as(a, kind)}, {self._as(b, kind)}"), kind
         )
 
     def _compare(self, test: Any, a: _Value, b: _Value) -> _Value:
         kind = float if float in (a.kind, b.kind) else int
         name = f"{'f' if kind is float else 'i'}cmp {_TESTS[type(test)][kind is float]}"
         return _Value(
-            self._emit(f"{name} {_ir(kind)} {self._as(a, kind)}, {self._as(b, kind)}"), bool
+            self._emit(f"{name} {self._ir(kind)} {self._as(a, kind)}, {self._as(b, kind)}"), bool
         )
 
     def _call(self, name: str, nodes: list) -> _Value:
@@ -280,6 +286,11 @@ class _Function:
             return _Value(self._cast(f"@jaxpen{named.__name__}", "ptr", "i64"), int)
         values = list(map(self._value, nodes))
         first = values[0]
+        if callee is subset.store:
+            self._lines.append(self.packs.store(first.text, values[1].text))
+            return first
+        if method := self.packs.methods.get(callee):
+            return _Value(method(*(value.text for value in values)), self.packs.result(callee))
         if callee in (min, max):
             test = self._compare(ast.Lt() if callee is min else ast.Gt(), *values).text
             choice = f"select i1 {test}, i64 {first.text}, i64 {values[1].text}"
@@ -300,8 +311,8 @@ class _Function:
             self.callees.append(callee)
             target, kinds = f"@jaxpen{callee.__name__}", list(callee.__annotations__.values())
         pairs = zip(values, kinds[:-1], strict=True)
-        listed = ", ".join(f"{_ir(kind)} {self._as(value, kind)}" for value, kind in pairs)
-        return _Value(self._emit(f"call {_ir(kinds[-1])} {target}({listed})"), kinds[-1] or int)
+        listed = ", ".join(f"{self._ir(kind)} {self._as(value, kind)}" for value, kind in pairs)
+        return _Value(self._emit(f"call {self._ir(kinds[-1])} {target}({listed})"), kinds[-1] or int)
 
 
 class Compiled:
@@ -311,13 +322,14 @@ class Compiled:
     """
 
     def __init__(self, *entries: Callable, **constants: int):
-        texts, waiting = dict[Callable, str](), list(entries)
+        texts, waiting, declarations = dict[Callable, str](), list(entries), set[str]()
         while waiting:
             if (function := waiting.pop()) not in texts:
                 translated = _Function(function, constants)
                 texts[function] = translated.text
                 waiting += translated.callees
-        self._library = Library("\n".join(texts.values()), promote=True)
+                declarations |= translated.packs.declarations
+        self._library = Library("\n".join([*texts.values(), *declarations]), promote=True)
         self._callables = {function: self._wrap(function) for function in entries}
 
     def address(self, function: Callable) -> int:

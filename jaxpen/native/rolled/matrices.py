@@ -1,0 +1,143 @@
+"""Dense and sparse linear algebra, as blocks."""
+
+import numpy as np
+
+from ..graph.builder import Numbers
+from ..graph.opcodes import Op
+from ..kernels import dense, fronts, moves
+from ..routines import Front, Supernodes
+from .storage import HOLE, OWN, At, Block, Call, Storage, entries_of
+
+_NEXT = 1 << 32
+
+
+def _grid(rows: int, columns: int, ld: int) -> np.ndarray:
+    return np.arange(rows)[:, None] + ld * np.arange(columns)
+
+
+def _laid_out(graph: Storage, matrix: Numbers, spare: int = 0) -> tuple[Numbers, int]:
+    """Its entries by columns, each padded to whole packs; and the distance between columns."""
+    rows, columns = matrix.shape
+    layout = np.full((columns + spare, ld := graph.padded(rows)), HOLE)
+    layout[:columns, :rows] = matrix.T
+    return layout.ravel(), ld
+
+
+def _by_columns(graph: Storage, matrix: Numbers) -> tuple[At, int]:
+    """Where it is stored by columns, and their distance. It is copied only if it must be."""
+    ld = int(matrix[-1, -1] - matrix[-1, 0] >> 32) // max(matrix.shape[1] - 1, 1)
+    if ld >= 0 and (found := graph.in_place(matrix, _grid(*matrix.shape, ld))) is not None:
+        return found, ld
+    layout, ld = _laid_out(graph, matrix)
+    return At(graph.pack(layout)), ld
+
+
+def _prefers_columns(matrix: Numbers) -> bool:
+    """A matrix and its transpose make opposite choices, and so share one copy."""
+    down, across = (np.count_nonzero(np.diff(matrix, axis=k) == _NEXT) for k in (0, 1))
+    return down > across if down != across else matrix.shape[0] >= matrix.shape[1]
+
+
+def _lower(matrix: Numbers) -> Numbers:
+    return np.where(np.tri(len(matrix), dtype=bool), matrix, HOLE)
+
+
+def _times_vector(graph: Storage, matrix: Numbers, vector: Numbers) -> Numbers:
+    (rows, inner), x = matrix.shape, At(graph.pack(vector))
+    if _prefers_columns(matrix):
+        arguments = At(OWN), *_by_columns(graph, matrix), x, rows, inner
+        calls = [Call(moves.clear, (At(OWN), rows)), Call(dense.combine_columns, arguments, matrix.size)]
+    else:
+        arguments = At(OWN), *_by_columns(graph, matrix.T), x, inner, rows
+        calls = [Call(dense.dot_columns, arguments, matrix.size)]
+    return graph.whole(graph.block(Block(tuple(calls), rows)))
+
+
+def _add_product(graph: Storage, left: Numbers, scales: Numbers, right: Numbers, flags: int) -> Call:
+    (rows, inner), columns = left.shape, right.shape[1]
+    if flags & dense.LOWER or not _prefers_columns(right):
+        b, down = _by_columns(graph, right.T)
+        across = 1
+    else:
+        (b, across), down = _by_columns(graph, right), 1
+    operands = *_by_columns(graph, left), At(graph.pack(scales)), b, down, across
+    arguments = At(OWN), graph.padded(rows), *operands, rows, columns, inner, flags
+    return Call(dense.add_product, arguments, rows * columns * inner)
+
+
+def product(graph: Storage, left: Numbers, right: Numbers) -> Numbers:
+    (rows, inner), columns = left.shape, right.shape[1]
+    if columns == 1:
+        return _times_vector(graph, left, right[:, 0])[:, None]
+    if rows == 1:
+        return _times_vector(graph, right.T, left[0])[None]
+    # The packs run down the longer side of the result, or else along the rows as JAX stores it.
+    if columns >= min(rows, 2 * graph.lanes):
+        return _column_product(graph, right.T, left.T).T
+    return _column_product(graph, left, right)
+
+
+def _column_product(graph: Storage, left: Numbers, right: Numbers) -> Numbers:
+    (rows, inner), columns, ld = left.shape, right.shape[1], graph.padded(len(left))
+    call = _add_product(graph, left, graph.reals(np.ones(inner)), right, 0)
+    return entries_of(graph.block(Block((call,), ld * columns)), _grid(rows, columns, ld))
+
+
+def gram(graph: Storage, c: Numbers, a: Numbers, weights: Numbers) -> Numbers:
+    (layout, ld), n = _laid_out(graph, _lower(c)), len(c)
+    # Where `c` never changes, this first copy leaves the loop, and the second is a plain one.
+    start = graph.packing(graph.whole(graph.pack(layout)))
+    call = _add_product(graph, a.T, weights, a, dense.ADD | dense.LOWER)
+    result = entries_of(graph.block(Block((*start, call), ld * n)), _grid(n, n, ld))
+    return np.where(np.tri(n, dtype=bool), result, result.T)
+
+
+def cholesky(graph: Storage, matrix: Numbers) -> Numbers:
+    (layout, ld), n = _laid_out(graph, _lower(matrix)), len(matrix)
+    call = Call(dense.cholesky, (At(OWN), ld, n, At(OWN, ld * n)), n**3 // 6)
+    node = graph.block(Block((*graph.packing(layout), call), ld * n, ld * n + n))
+    return np.tril(entries_of(node, _grid(n, n, ld)))
+
+
+def solve_triangular(
+    graph: Storage, matrix: Numbers, right: Numbers, lower: bool, unit: bool
+) -> Numbers:
+    (layout, ld), (n, count) = _laid_out(graph, right, spare=1), right.shape
+    diagonal = graph.reals(np.ones(n)) if unit else np.diagonal(matrix)
+    scales = At(graph.pack(graph.op(Op.DIV, graph.reals(-1), diagonal)))
+    stored = _by_columns(graph, _lower(matrix if lower else matrix.T))
+    arguments = At(OWN), ld, count, *stored, n, scales, int(not lower)
+    call = Call(dense.solve_triangular, arguments, count * n * n // 2)
+    node = graph.block(Block((*graph.packing(layout), call), len(layout)))
+    return entries_of(node, _grid(n, count, ld))
+
+
+def _factor_layout(graph: Storage, structure: Supernodes) -> tuple[int, int, int]:
+    """After the pivots: where the scales, the panels and the stack begin."""
+    scales = graph.padded(len(structure.order))
+    return scales, 2 * scales, 2 * scales + structure.size
+
+
+def factorise(graph: Storage, structure: Supernodes, entries: Numbers) -> tuple[Numbers, int]:
+    """The pivots, and the node that holds the factor."""
+    scales, panels, stack = (At(OWN, offset) for offset in _factor_layout(graph, structure))
+    sources, table, relative, order = map(
+        graph.listed, (structure.sources, structure.fronts, structure.relative, structure.order)
+    )
+    places = panels, scales, At(OWN), stack, At(graph.pack(entries)), sources
+    arguments = *places, table, len(structure.fronts), relative, order
+    call = Call(fronts.factorise, arguments, structure.work)
+    node = graph.block(Block((call,), len(structure.order), stack.offset + structure.stack))
+    return graph.whole(node), node
+
+
+def substitute(graph: Storage, structure: Supernodes, factor: int, right: Numbers) -> Numbers:
+    (scales, panels, _), n = _factor_layout(graph, structure), len(right)
+    table, rows, order = map(graph.listed, (structure.fronts, structure.rows, structure.order))
+    places = At(OWN), At(OWN, scales), At(OWN, 2 * scales), At(graph.pack(right))
+    tables = table, len(structure.fronts), rows, order, n
+    call = Call(
+        fronts.substitute, (*places, At(factor, panels), At(factor, scales), *tables), structure.size
+    )
+    room = 2 * scales + int(structure.fronts[:, Front.LD].max())
+    return graph.whole(graph.block(Block((call,), n, room)))
