@@ -15,6 +15,7 @@ from .kinks import Plan, Rounding, evaluate_rounded, find_kinks
 from .model import Form, Parameters
 from .modes import lacks_modes, with_all_modes
 from .trees import Layout, flatten
+from .vectorise import vectorised
 
 Flat = Callable[[Parameters, Vector], Array]
 
@@ -70,7 +71,11 @@ def assemble(
 ) -> Form:
     """`parts` are the objective, the inequalities and the equalities; the rest are examples."""
     dtype, layouts = np.dtype(x.dtype), [Layout.of(part.traced.shapes) for part in parts[1:]]
-    lacking = [lacks_modes(part.traced.jaxpr, _x_first(part), [x, *parameters]) for part in parts]
+    plain = [vectorised(part, part.traced.jaxpr) for part in parts]
+    lacking = [
+        lacks_modes(part.traced.jaxpr, _x_first(function), [x, *parameters])
+        for part, function in zip(parts, plain, strict=True)
+    ]
 
     def box(parameters: Parameters) -> Array:
         return bounds(parameters, np.zeros(layout.size, dtype)).reshape(2, -1)  # type: ignore[arg-type]
@@ -108,12 +113,15 @@ def assemble(
         objective, *rows = (part.degree for part in parts)
         programme = objective <= 2 and max(rows) <= 1 and not any(lacking)
         return dataclasses.replace(
-            form(parts), degree=max(int(objective), 1) if programme else None
+            form(plain), degree=max(int(objective), 1) if programme else None
         )
-    both = [functools.partial(part.rounded, k) for part, k in zip(parts, starts, strict=True)]
+    both = [
+        vectorised(functools.partial(part.rounded, start), part.traced.jaxpr)
+        for part, start in zip(parts, starts, strict=True)
+    ]
     rounded = dataclasses.replace(
         form([lambda p, x, f=f: f(p, x)[0] for f in both]),
         kinks=kinks,
         switches=lambda p, x: jnp.concatenate([f(p, x)[1] for f in both]),
     )
-    return dataclasses.replace(form(parts), kinks=kinks, rounded=rounded)
+    return dataclasses.replace(form(plain), kinks=kinks, rounded=rounded)

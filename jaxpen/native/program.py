@@ -11,15 +11,16 @@ from .executor.process import key_of, loaded
 from .executor.queue import Header
 from .executor.straight import straight_text
 from .executor.vectors import Shape
-from .expansion import Expander, NeedsWide, check_turns, check_type, size_of, turns
-from .graph.builder import Graph, Numbers, TooLarge, Unsupported, joined, numbers, shaped_like
+from .expansion import check_turns, check_type, size_of, turns
+from .graph.builder import Graph, Numbers, TooLarge, Unsupported, joined
 from .graph.opcodes import Op
 from .graph.schedule import Nested, Schedule, Scheduler
 from .llvm.jit import vector_bits
+from .machine import Expansion, expand
 from .resources import usable_cores
 from .rolled import RolledGraph
 from .rolled.memory import Memory
-from .task import Piece, Task, blank_value
+from .task import Task, blank_value
 
 # LLVM takes about 0.06 ms for each operation, and its code is about three times as quick.
 _MOST_COMPILED, _FEWEST_PROBLEMS = 60_000, 256
@@ -30,11 +31,9 @@ _WINDOW = 2048
 # The bytes in a slot. Its registers share the cost of reading an instruction, so the interpreter's
 # slots widen while each core can still fill them so many times, within so much memory a thread.
 _NARROWEST, _WIDEST, _ROUNDS, _MOST_WIDENED = 32, 128, 2, 2**26
-_FEW_LOOPS = 2
+_FEW_LOOPS = 3
 # The operations that pay for starting a thread.
 _THREAD_WORK = 500_000
-# Of a matrix operation that is expanded product by product.
-_MOST_PRODUCTS = 3_000_000
 # A task with a larger `size_of` is rolled: for one problem, and for a batch.
 _MOST_UNROLLED, _MOST_IN_LANES = 300_000, 10_000_000
 
@@ -46,86 +45,6 @@ class Tuning:
     width: int | None = None
     straight: bool | None = None
     rolled: bool | None = None
-
-
-class _Expansion:
-    """A task's graph. A machine's state is the variables of one loop, which the queue drives."""
-
-    def __init__(self, task: Task, avals: Sequence[Any], graph: Graph, singly: bool):
-        self.graph, narrow = graph, graph.narrow
-        self._expander = Expander(graph)
-        self._expander.most_products, self._expander.singly = _MOST_PRODUCTS, singly
-        self.idle, self.occupied = graph.leaves(Op.INPUT, (2,))
-        self.inputs = graph.fresh(Op.INPUT, avals)
-        # Loading extends the sign, which an unsigned value does not have.
-        self._operands = [
-            self._expander.fitted(nodes, aval.dtype)
-            if aval.dtype.kind == "u" and not narrow
-            else nodes
-            for nodes, aval in zip(self.inputs, avals, strict=True)
-        ]
-        self.running, self.row, self.records = graph.false, graph.false, list[Numbers]()
-        self._expander.lanes = self.occupied
-        self.outputs = self._apply(task.finish, self._loop(task) if task.start else [])
-        if narrow:
-            live = np.flatnonzero(graph.words[: len(graph), 3] == Op.WHOLE)
-            large = live[np.abs(graph.words.view(np.int64)[live, 0] + 0.5) > 2**31]
-            held = joined(list(graph.held.values()) if isinstance(graph, RolledGraph) else [])
-            if large.size and graph.uses(joined([self.results, held]))[large].any():
-                raise NeedsWide
-
-    def _apply(self, piece: Piece | None, state: list[Numbers]) -> list[Numbers]:
-        assert piece is not None
-        traced, closed_over = piece.traced, iter(piece.closed_over)
-        constants = [
-            self._operands[next(closed_over)]
-            if value is None
-            else self._expander.constants(value, var.aval)
-            for value, var in zip(traced.constants, traced.jaxpr.constvars, strict=True)
-        ]
-        given = [*constants, *self._operands[: piece.inputs], *state]
-        return self._expander.evaluate(traced.jaxpr, given, with_constants=True)
-
-    def _loop(self, task: Task) -> list[Numbers]:
-        graph, expander = self.graph, self._expander
-
-        def carried(state: list[Numbers]) -> list[Numbers]:
-            (running,) = self._apply(task.running, state)
-            recorded = self._apply(task.record, state) if task.record else []
-            return [*state, graph.op(Op.BOTH, expander.lanes, running), *recorded]
-
-        state = self._apply(task.start, [])
-        first, count = carried(state), len(state)
-        # What the step hands on unchanged depends on the inputs alone, and need not be carried.
-        assert task.step is not None
-        step = task.step.traced.jaxpr
-        constant = [old is new for old, new in zip(step.invars[-count:], step.outvars, strict=True)]
-
-        def with_constants(state: list[Numbers]) -> list[Numbers]:
-            return [first[i] if constant[i] else nodes for i, nodes in enumerate(state)]
-
-        with graph.inside(is_loop=True) as region:
-            variables, refilled = joined(graph.fresh(Op.VARIABLE, first)), list(first)
-            if not expander.singly:
-                outside = graph.aliases(variables, region.parent)
-                refilled = shaped_like(expander.select(self.idle, joined(first), outside), first)
-            # A lane that has never had a problem holds garbage, and must not seem to be running.
-            refilled[count] = graph.op(Op.BOTH, self.occupied, refilled[count])
-            graph.assign(variables, joined(refilled), first=True)
-            *state, expander.lanes = shaped_like(variables, first)[: count + 1]
-            region.guard = int(expander.lanes)
-            after = self._apply(task.step, with_constants(state))
-            graph.assign(variables, joined(carried(after)), first=False)
-        expander.lanes = self.occupied
-        last = shaped_like(graph.aliases(variables), first)
-        self.running = last[count]
-        self.row, *self.records = last[count + 1 :] or [graph.false]
-        return with_constants(last[:count])
-
-    @property
-    def results(self) -> Numbers:
-        masks = numbers([self.idle, self.occupied, self.running, self.row])
-        return joined([masks, *self.outputs, *self.records])
 
 
 class _Layout(NamedTuple):
@@ -169,18 +88,10 @@ def build(
     return _rolled(task, avals, mapped, size)
 
 
-def _expand(task: Task, avals: Sequence[Any], kind: type[Graph], singly: bool) -> _Expansion:
-    wide = any(aval.dtype.itemsize == 8 for aval in (*avals, *task.avals))
-    try:
-        return _Expansion(task, avals, kind(not wide), singly)
-    except NeedsWide:
-        return _Expansion(task, avals, kind(False), singly)
-
-
 def _unrolled(
     task: Task, avals: Sequence[Any], mapped: Sequence[bool], size: int, tuning: Tuning, singly: bool
 ) -> Program:
-    expansion = _expand(task, avals, Graph, singly)
+    expansion = expand(task, avals, mapped, Graph, singly)
     graph, straight = expansion.graph, tuning.straight
     scheduler = Scheduler(graph, expansion.results)
     if straight is None:
@@ -203,7 +114,7 @@ def _unrolled(
 
 
 def _rolled(task: Task, avals: Sequence[Any], mapped: Sequence[bool], size: int) -> Program:
-    expansion = _expand(task, avals, RolledGraph, True)
+    expansion = expand(task, avals, mapped, RolledGraph, True)
     graph = expansion.graph
     assert isinstance(graph, RolledGraph)
     scheduler = Scheduler(graph, expansion.results, graph.lengths)
@@ -241,7 +152,7 @@ def _lanes(size: int, word: int, schedule: Schedule, straight: bool) -> int:
     return stride // word
 
 
-def _count_loops(code: Nested, depth: int = 2) -> int:
+def _count_loops(code: Nested, depth: int = 3) -> int:
     """Down to the searches inside a step. Deeper loops seldom run."""
     inner = [part for part in code.parts if isinstance(part, Nested) and depth > code.is_loop]
     return code.is_loop + sum(_count_loops(part, depth - code.is_loop) for part in inner)
@@ -262,7 +173,7 @@ def _assemble(
     task: Task,
     avals: Sequence[Any],
     mapped: Sequence[bool],
-    expansion: _Expansion,
+    expansion: Expansion,
     layout: _Layout,
     shape: Shape,
     segments: list | None,
@@ -288,10 +199,12 @@ def _assemble(
         name: slot(np.asarray(getattr(expansion, name.name.lower()))) * shape.stride
         for name in (Header.IDLE, Header.OCCUPIED, Header.RUNNING, Header.ROW)
     }
-    parts, running = layout.code.parts, slot(expansion.running)
+    *shared, problem = (p for p in layout.code.parts if not isinstance(p, np.ndarray) or len(p))
+    parts, running = problem.parts, slot(expansion.running)
     loops = [i for i, p in enumerate(parts) if isinstance(p, Nested) and p.guard == running]
     split = loops[0] if task.step else len(parts)
     entries = {
+        Header.PREPARE: shared,
         Header.REFILL: parts[:split],
         Header.STEP: parts[split].parts if task.step else [],
         Header.FINISH: parts[split + 1 :],

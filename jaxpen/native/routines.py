@@ -71,7 +71,7 @@ class Routine:
     """Its operands and results are floats of one type.
 
     "sums"        `(a, b)` to the sums of the `Terms`
-    "gram"        `(c, a, w)` to `c + a.T @ diag(w) @ a`, right on and below the diagonal
+    "gram"        `(c, a, w)` to `c + a.T @ diag(w) @ a`, for a symmetric `c`
     "factorise"   the entries of a matrix with these `Supernodes`, to its pivots and its factor
     "substitute"  `(factor, right)` to the solution
 

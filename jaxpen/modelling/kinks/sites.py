@@ -67,11 +67,12 @@ class Plan:
         self.varies = [value in self._varying for value in self.outputs]
 
         # A kink counts only if derivatives flow from it to a result.
-        used = set(self.outputs)
+        used, self._regular = set(self.outputs), set(self.outputs)
         for op in reversed(self.operations):
             if used & self._varying & set(op.results):
                 used.update(op.operands)
                 op.kinks = self._count_kinks(op)
+                self._regular.update(self._regular_operands(op))
         self.kinks = sum(op.kinks for op in self.operations)
 
     def _new(self, *literal: Any) -> int:
@@ -128,6 +129,18 @@ class Plan:
             if op.name in (*_MOVES, "add", "reduce_sum") and kind.issuperset(op.operands):
                 kind.update(op.results)
 
+    def _regular_operands(self, op: Operation) -> list[int]:
+        """Those whose zero is no pole of the results, as that of a distance in `1 / r` is."""
+        name, (first, *rest) = op.name, op.operands
+        power = np.max(self.literals.get(rest[0], 1)) if name == "pow" else op.eqn.params.get("y", 1)
+        scaled = name == "mul" and sum(value in self._varying for value in op.operands) == 1
+        if name in ("log", "rsqrt") or (name in ("pow", "integer_pow") and power < 0):
+            return []
+        if name == "div" and first not in self._varying:
+            return []
+        keeps_zero = scaled or name in (*_MOVES, "square", "integer_pow")
+        return [] if keeps_zero and self._regular.isdisjoint(op.results) else op.operands
+
     def _count_kinks(self, op: Operation) -> int:
         name, aval = op.name, op.eqn.outvars[0].aval
         size, flags = math.prod(aval.shape), [value in self._varying for value in op.operands]
@@ -155,6 +168,8 @@ class Plan:
             return size * min(op.eqn.invars[1].aval.shape[0], KNOTS) * any(flags[:2])
         half = name == "pow" and np.array_equal(self.literals.get(op.operands[1], 0), 0.5)
         root = name == "sqrt" or half
+        if (root or name in ("abs", "hypot")) and op.results[0] not in self._regular:
+            return 0
         simple = (
             name in ("max", "min", "hypot")
             or (name == "abs" and op.operands[0] not in self._positive)

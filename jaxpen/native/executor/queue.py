@@ -26,7 +26,7 @@ Header = enum.IntEnum(
     """
     KEY KEY_HIGH INTERPRETER SCALARS KERNELS WIDTH WORD SLOTS PROBLEMS LEAST_SHARE
     IDLE OCCUPIED RUNNING ROW
-    CONSTANTS SHARED_INPUTS INPUTS OUTPUTS RECORDS REFILL STEP FINISH END
+    CONSTANTS SHARED_INPUTS INPUTS OUTPUTS RECORDS PREPARE REFILL STEP FINISH END
     """,
     start=0,
 )
@@ -300,6 +300,7 @@ def _work(job: _Job) -> int:
     thread = _Thread(stack_words(4))
     thread.budget, thread.should_stop = _BUDGET, address_of(_should_stop)
     thread.call_kernel, thread.job = address_of(_call_kernel), address_of(job)
+    _run(thread, Header.PREPARE, slots)
     while not job.stopped and _refill(job, slots, problems, share):
         _run(thread, Header.REFILL, slots)
         _step_until_one_ends(thread, slots, problems)

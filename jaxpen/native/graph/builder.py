@@ -23,6 +23,8 @@ MOST_NODES = 40_000_000
 """Building a graph of this size takes about 2 GB."""
 # Simplifying one operation may add a few more.
 _SPARE = 6
+PROBLEMS = 1
+"""In a task's graph, the region that is the loop over problems."""
 
 
 class Unsupported(Exception):

@@ -1,8 +1,8 @@
 """Add nodes to a graph, sharing equal ones and simplifying. This is compiled; see `subset`.
 
 A constant zero absorbs even an infinity or a NaN, which is what a structural zero of a
-derivative should do, and adding it keeps the sign of a zero. Division by a constant
-multiplies by its reciprocal, as in XLA. Every other rule is exact.
+derivative should do. Arithmetic never gives it a sign, and adding it keeps the sign of a zero.
+Division by a constant multiplies by its reciprocal, as in XLA. Every other rule is exact.
 """
 
 from ..llvm.subset import Float32s, Float64s, Int32s, Int64s, Record
@@ -77,7 +77,7 @@ def _constant(g: Nodes, op: int, bits: int) -> int:
 
 
 def _of_real(g: Nodes, value: float) -> int:
-    Float64s(g.words)[2 * g.count] = value
+    Float64s(g.words)[2 * g.count] = value + 0.0
     return _constant(g, Op.REAL, _whole(g, g.count))
 
 
@@ -93,7 +93,7 @@ def _fold_real(g: Nodes, op: int, x: float, y: float) -> int:
     if op in (Op.MAX, Op.MIN):
         return _of_real(g, y if y != y or (x <= y if op == Op.MAX else x > y) else x)
     if op == Op.NEG or op == Op.ABS:
-        return _of_real(g, -x if op == Op.NEG or x < 0 else x + 0.0)
+        return _of_real(g, -x if op == Op.NEG or x < 0 else x)
     if op == Op.NARROW:
         Float32s(g.words)[4 * g.count] = x
         return _of_real(g, Float32s(g.words)[4 * g.count])

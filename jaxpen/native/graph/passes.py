@@ -80,7 +80,7 @@ def place(w: Work, regions: Regions) -> None:
     home = w.scratch  # The outermost region in which a node could be computed.
     for i in range(w.count):
         node = w.words + 4 * i
-        home[i] = node[2] if node[3] in (Op.VARIABLE, Op.ALIAS) else 0
+        home[i] = node[2] if node[3] in (Op.INPUT, Op.VARIABLE, Op.ALIAS) else 0
         if node[3] == Op.EXPORT:
             home[i] = regions.parent[node[2]]
         elif w.uses[i]:
@@ -93,11 +93,11 @@ def place(w: Work, regions: Regions) -> None:
             continue
         region = node[2] if node[3] in (Op.ASSIGN, Op.EXPORT) else w.region[i]
         outer = home[i] if node[3] in (Op.ASSIGN, Op.EXPORT) else region
-        # A rare branch keeps its nodes, unless they can leave an outermost loop altogether.
+        # A rare branch keeps its nodes, unless they can leave the loop of steps or that of problems.
         rare = False
         while regions.depth[outer] > regions.depth[home[i]]:
             rare = rare or not regions.is_loop[outer]
-            if regions.is_loop[outer] and (regions.depth[outer] == 1 or not rare):
+            if regions.is_loop[outer] and (regions.depth[outer] <= 2 or not rare):
                 region = regions.parent[outer]
             outer = regions.parent[outer]
         w.region[i] = region

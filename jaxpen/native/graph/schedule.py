@@ -9,7 +9,7 @@ import numpy as np
 
 from ..llvm.translate import Compiled
 from . import passes
-from .builder import NODE, Graph, Numbers, small
+from .builder import NODE, PROBLEMS, Graph, Numbers, small
 from .opcodes import Op
 
 NODE_COLUMN = 6
@@ -80,7 +80,7 @@ class Scheduler:
         self._work = work
         work.region, work.segment, work.position, work.slot = (unset() for _ in range(4))
         work.scratch, work.links, work.first_reader = unset(), unset(), unset(0)
-        work.region[results] = 0
+        work.region[results] = PROBLEMS
         for guard, parent in guards:
             self._run[passes.read_from](work, self._tree, guard, parent)
         self._run[passes.place](work, self._tree)
@@ -92,12 +92,12 @@ class Scheduler:
 
     def _find_live(self, results: Numbers) -> tuple[Numbers, list[int]]:
         """The uses of each node, and the regions that matter, whose guards are then needed."""
-        live: list[int] = []
+        live = [PROBLEMS]
         while True:
             guards = small([self._graph.regions[i].guard for i in live])
             uses = self._graph.uses(np.append(results, guards))
             marks = self._words[(uses > 0) & np.isin(self._words[:, 3], (Op.VARIABLE, Op.EXPORT))]
-            found = np.unique(marks[:, 2]).tolist()
+            found = np.union1d(marks[:, 2], [PROBLEMS]).tolist()
             if found == live:
                 return uses, live
             live = found

@@ -4,9 +4,11 @@ A group's entries read the same nodes. So in a compressed Jacobian, each directi
 term really varies becomes one vector, whatever colours its entries have.
 """
 
+import collections
 import functools
 import itertools
-from typing import Any
+from collections.abc import Collection
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,11 +16,25 @@ from ..graph.builder import NODE, Numbers
 from ..graph.opcodes import Op
 from ..llvm.translate import Compiled
 from . import grouping
-from .grouping import CONSTANTS, FACTS, SCALARS, Action, Fact
+from .grouping import FACTS, SCALARS, Action, Fact
 from .storage import HOLE, SHORTEST, Storage, entries_of
 
 # A vector is computed whole while a group needs one entry in so many. Picking them costs more.
 _SPARSEST = 2
+# So few groups stay apart. Among more, one is small if it has under this share of the entries,
+# unless it is long enough to pay for a call of its own.
+_FEW_GROUPS, _MOST_PARTS, _LONG = 2, 16, 256
+
+_Result = tuple[int, int, int, int]
+"""The facts of a group from `ACTION` on."""
+
+
+class _Waiting(NamedTuple):
+    nodes: list[int]
+    varying: list[int]
+    """The operands that differ from entry to entry."""
+    scalar: bool
+    """Whether no vector is involved."""
 
 
 @functools.cache
@@ -46,31 +62,44 @@ class Elementwise:
         record.facts.fill(0)
         record.buckets.fill(0)
         groups = record.facts[: self._run[grouping.classify](record)]
-        # What is left for later: 1 as scalars, 2 together with other small groups, 3 by itself.
-        later = np.zeros(len(groups), np.int8)
-        later[0] = 2 * bool(groups[0, Fact.COUNT])
-        for number, facts in enumerate(groups.tolist()[1:], 1):
-            found = self._group(op, facts, len(rows))
-            if isinstance(found, int):
-                later[number] = found
+        facts, waiting = groups.tolist(), dict[int, _Waiting]()
+        for number in range(1, len(facts)):
+            found = self._settled(op, facts[number], len(rows))
+            if isinstance(found, _Waiting):
+                waiting[number] = found
             else:
                 groups[number, Fact.ACTION : Fact.KEY] = found
+
+        def members(numbers: Collection[int]) -> Any:
+            if sum(facts[number][Fact.COUNT] for number in numbers) == count:
+                return slice(None)
+            marked = np.zeros(len(facts), bool)
+            marked[list(numbers)] = True
+            return np.flatnonzero(marked[member])
+
+        scalar = [number for number, group in waiting.items() if group.scalar]
+        sets = self._sets({k: facts[k] for k, group in waiting.items() if not group.scalar}, rows)
+        for numbers in list(sets):
+            own = waiting.get(numbers[0])
+            if len(numbers) == 1 and own and (found := self._in_place(op, facts[numbers[0]], own)):
+                groups[numbers[0], Fact.ACTION : Fact.KEY] = found
+                sets.remove(numbers)
         results = np.empty(count, np.int64)
         self._run[grouping.write_results](record, results)
-        for number in np.flatnonzero(later == 3):
-            chosen = slice(None) if len(groups) == 2 else np.flatnonzero(member == number)
-            results[chosen] = self._aligned(op, rows[:, chosen], groups[number].tolist())
-        for kind in {1, 2}.intersection(later.tolist()):
-            chosen = np.flatnonzero((later == kind)[member])
-            if kind == 1 or len(chosen) < SHORTEST:
-                results[chosen] = graph.node_op(op, *graph.scalars(rows[:, chosen]))
+        for numbers in [*sets, *[[0]] * bool(facts[0][Fact.COUNT])]:
+            if sum(facts[number][Fact.COUNT] for number in numbers) < SHORTEST:
+                scalar += numbers
             else:
-                results[chosen] = self._packed(op, rows[:, chosen], np.arange(len(chosen)))
+                chosen = members(numbers)
+                results[chosen] = self._aligned(op, rows[:, chosen], [facts[k] for k in numbers])
+        if scalar:
+            chosen = members(scalar)
+            results[chosen] = graph.node_op(op, *graph.scalars(rows[:, chosen]))
         return results
 
-    def _group(self, op: int, facts: list[int], operands: int) -> tuple[int, int, int, int] | int:
-        """The facts from `ACTION` on, or how the group is left for later."""
-        graph, count = self._graph, facts[Fact.COUNT]
+    def _settled(self, op: int, facts: list[int], operands: int) -> "_Result | _Waiting":
+        """The result of a group that needs no operation for each entry."""
+        graph = self._graph
         keys, lows, highs = (facts[at : at + operands] for at in (Fact.KEY, Fact.LOW, Fact.HIGH))
         varying = [k for k in range(operands) if lows[k] != highs[k]]
         nodes = [low if key < 0 else key for key, low in zip(keys, lows, strict=True)]
@@ -84,32 +113,56 @@ class Elementwise:
             return Action.OPERAND, 0, self._stand_ins.index(simple), 0
         if not varying or simple in nodes or graph.words[simple, 3] <= Op.WHOLE:
             return Action.SCALAR, simple, 0, 0
-        vectors = [k for k in varying if keys[k] >= 0]
         constant = all(graph.words[node, 3] <= Op.WHOLE for node in nodes)
-        if not vectors and (SCALARS in keys or constant or count < SHORTEST):
-            return 1
-        if count < SHORTEST:
-            return 2
-        lead, pairs = varying[0], itertools.combinations(varying, 2)
+        scalar = all(keys[k] < 0 for k in varying) and (SCALARS in keys or constant)
+        return _Waiting(nodes, varying, scalar)
+
+    def _sets(self, groups: dict[int, list[int]], rows: Numbers) -> list[list[int]]:
+        """The groups that become one operation each.
+
+        Groups that share out one vector are put together again, and so are all the small ones.
+        """
+        sets, left = [], dict(groups)
+        for k in range(len(rows) * (len(groups) > _FEW_GROUPS or rows.shape[1] < 2 * _LONG)):
+            sharing = collections.defaultdict[int, list[int]](list)
+            for number, facts in left.items():
+                sharing[facts[Fact.KEY + k]].append(number)
+            for node, numbers in sharing.items():
+                total = sum(left[number][Fact.COUNT] for number in numbers)
+                length = self._graph.lengths[max(node, 0)]
+                if len(numbers) > 1 and total <= length <= min(_SPARSEST * total, rows.shape[1]):
+                    sets.append(numbers)
+                    left = {number: left[number] for number in left if number not in numbers}
+        total = sum(facts[Fact.COUNT] for facts in groups.values())
+        least = min(max(total // _MOST_PARTS, SHORTEST), _LONG)
+        small = [number for number, facts in left.items() if facts[Fact.COUNT] < least]
+        return sets + [[number] for number in left if number not in small] + [small] * bool(small)
+
+    def _in_place(self, op: int, facts: list[int], group: "_Waiting") -> "_Result | None":
+        """The result of a group whose operands are in step already."""
+        graph, (nodes, varying, _), count = self._graph, group, facts[Fact.COUNT]
+        lead, lows, pairs = varying[0], facts[Fact.LOW :], itertools.combinations(varying, 2)
         aligned = all(facts[Fact.ALIGNED] >> (3 - j - k) & 1 for j, k in pairs)
-        span = highs[lead] - lows[lead] + 1
-        if vectors != varying or not aligned or span > _SPARSEST * count:
-            return 3
+        span, vectors = facts[Fact.HIGH + lead] - lows[lead] + 1, facts[Fact.KEY :]
+        if not aligned or any(vectors[k] < 0 for k in varying) or count < SHORTEST:
+            return None
+        if span > _SPARSEST * count:
+            return None
         # The same shift serves all operands, and takes in the whole of them if it can.
         shift, length = lows[lead], int(graph.lengths[nodes[lead]])
         same = all((lows[k], graph.lengths[nodes[k]]) == (shift, length) for k in varying)
         if same and length <= _SPARSEST * count:
             return Action.VECTOR, graph.vector_op(op, *nodes), lead, 0
-        for k in varying:
-            nodes[k] = graph.view(nodes[k], lows[k], span)
-        return Action.VECTOR, graph.vector_op(op, *nodes), lead, shift
+        views = [graph.view(node, lows[k], span) if k in varying else node for k, node in enumerate(nodes)]
+        return Action.VECTOR, graph.vector_op(op, *views), lead, shift
 
-    def _aligned(self, op: int, rows: Numbers, facts: list[int]) -> Numbers:
+    def _aligned(self, op: int, rows: Numbers, groups: list[list[int]]) -> Numbers:
         """Put the other operands in the order of the oldest one that determines them."""
         count = rows.shape[1]
-        for node, k in sorted((facts[Fact.KEY + k], k) for k in range(len(rows))):
-            low, high = facts[Fact.LOW + k], facts[Fact.HIGH + k]
-            if node in (CONSTANTS, SCALARS) or low == high:
+        for node, k in sorted((groups[0][Fact.KEY + k], k) for k in range(len(rows))):
+            low = min(facts[Fact.LOW + k] for facts in groups)
+            high = max(facts[Fact.HIGH + k] for facts in groups)
+            if node <= 0 or low == high or any(facts[Fact.KEY + k] != node for facts in groups):
                 continue
             places, length = rows[k] >> 32, int(self._graph.lengths[node])
             if high - low >= _SPARSEST * count:

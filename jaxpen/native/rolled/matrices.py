@@ -84,9 +84,8 @@ def _column_product(graph: Storage, left: Numbers, right: Numbers) -> Numbers:
 
 
 def gram(graph: Storage, c: Numbers, a: Numbers, weights: Numbers) -> Numbers:
-    (layout, ld), n = _laid_out(graph, _lower(c)), len(c)
-    # Where `c` never changes, this first copy leaves the loop, and the second is a plain one.
-    start = graph.packing(graph.whole(graph.pack(layout)))
+    (layout, ld), n = _laid_out(graph, _lower(c if _prefers_columns(c) else c.T)), len(c)
+    start = graph.packing(layout)
     call = _add_product(graph, a.T, weights, a, dense.ADD | dense.LOWER)
     result = entries_of(graph.block(Block((*start, call), ld * n)), _grid(n, n, ld))
     return np.where(np.tri(n, dtype=bool), result, result.T)

@@ -153,7 +153,7 @@ class Storage(Graph):
     def _constant_vector(self, entries: Numbers) -> int:
         number = self._constant_vectors.number(numbers(entries))
         if number not in self._made:
-            self._made[number] = node = self.vector_leaf(Op.INPUT, len(entries))
+            self._made[number] = node = self.vector_leaf(Op.INPUT, len(entries), region=0)
             self.held[node] = entries
         return self._made[number]
 
