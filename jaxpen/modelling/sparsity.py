@@ -52,9 +52,7 @@ class Compression:
     colours: Indices
 
     @classmethod
-    def of(
-        cls, jacobian: Pattern, hessian: Pattern, elimination: Elimination
-    ) -> "Compression":
+    def of(cls, jacobian: Pattern, hessian: Pattern, elimination: Elimination) -> "Compression":
         # A long row of the Hessian is read from its column instead, which has a colour to itself.
         alone = hessian.long_rows
         rows = [

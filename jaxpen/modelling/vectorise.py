@@ -153,7 +153,9 @@ class _Pool:
         arrays = [self._arrays[number] for number in numbers]
         starts = np.cumsum([0, *(array.size for array in arrays)])
         places = starts[which] + self._place[entries].ravel()
-        known = next((k for k, a in enumerate(arrays) if not isinstance(a, np.ndarray)), len(arrays))
+        known = next(
+            (k for k, a in enumerate(arrays) if not isinstance(a, np.ndarray)), len(arrays)
+        )
         constants = np.concatenate([np.zeros(0, dtype), *map(np.ravel, arrays[:known])])
         if known == len(arrays):
             return constants[places].reshape(entries.shape)
@@ -185,7 +187,9 @@ def _evaluate(jaxpr: Jaxpr, *inputs: Array) -> list:
     grouping = _Grouping()
     given = [grouping.value(array, 1 << k) for k, array in enumerate(inputs)]
     results, pool = grouping.walk(jaxpr, given), _Pool(grouping.count)
-    for entries, array in sorted(grouping.given, key=lambda pair: isinstance(pair[1], jax.core.Tracer)):
+    for entries, array in sorted(
+        grouping.given, key=lambda pair: isinstance(pair[1], jax.core.Tracer)
+    ):
         pool.keep(entries, array if isinstance(array, jax.core.Tracer) else np.asarray(array))
     for (_, key, _), items in sorted(grouping.groups.items(), key=lambda pair: pair[0][0]):
         eqn = items[0].eqn

@@ -58,6 +58,7 @@ class _Batch(NamedTuple):
     operands: Sequence[Array]
     mapped: Sequence[bool]
     size: int
+    rewrite: Callable[[Callable], Callable]
 
     def take(self, problems: Int[Array, " width"]) -> list[Array]:
         """The operands of some problems. Numbers past the end repeat the last."""
@@ -66,7 +67,7 @@ class _Batch(NamedTuple):
 
     def over(self, function: Callable, operands: list, *lanes: object) -> Any:
         axes = [0 if own else None for own in self.mapped]
-        return jax.vmap(function, (axes, *[0] * len(lanes)))(operands, *lanes)
+        return jax.vmap(self.rewrite(function), (axes, *[0] * len(lanes)))(operands, *lanes)
 
 
 class _Queue(NamedTuple):
@@ -121,10 +122,15 @@ def _drain(batch: _Batch, width: int) -> list:
 
 
 def run_many(
-    task: Task, mapped: Sequence[bool], size: int, width: int | None, *operands: Array
+    task: Task,
+    mapped: Sequence[bool],
+    size: int,
+    width: int | None,
+    rewrite: Callable[[Callable], Callable],
+    *operands: Array,
 ) -> list:
     """Run `width` lanes at a time, or with None all at once, as `vmap` does."""
-    batch = _Batch(task, operands, mapped, size)
+    batch = _Batch(task, operands, mapped, size, rewrite)
 
     def block(operands: list) -> list:
         return batch.over(lambda operands: run_one(task, *operands), operands)

@@ -1,11 +1,11 @@
 """Read jaxprs, whose details differ between versions of JAX."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
-from jax.extend.core import Primitive, jaxprs_in_params, primitives
+from jax.extend.core import Literal, Primitive, jaxprs_in_params, primitives
 from jaxtyping import PyTree
 
 # JAX's annotations of these omit the shapes and dtypes of their variables.
@@ -77,6 +77,18 @@ def bind(eqn: Equation, *operands: Any) -> list:
     with eqn.ctx.manager:
         result = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
     return list(result) if eqn.primitive.multiple_results else [result]
+
+
+def evaluate(jaxpr: Jaxpr, given: Sequence, apply: Callable[[Equation, list], list]) -> list:
+    """`given` are the constants and then the inputs. `apply` stands in for `bind`."""
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
+
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, Literal) else known[atom]
+
+    for eqn in jaxpr.eqns:
+        known.update(zip(eqn.outvars, apply(eqn, list(map(read, eqn.invars))), strict=True))
+    return list(map(read, jaxpr.outvars))
 
 
 def scan_parts(eqn: Equation) -> tuple[int, int]:

@@ -13,7 +13,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
 from .loops import varying_like
-from .routes import Call, Policy, lower, run_arrays
+from .routes import Call, Policy, lower, run_arrays, run_on_accelerator
 from .task import Machine, Task
 
 # The most values that transposition keeps lane by lane for a shared operand, before summing.
@@ -179,5 +179,5 @@ def _transpose_whole(
 batching.fancy_primitive_batchers[lanes_p] = _add_lanes
 ad.primitive_jvps[lanes_p] = _jvp
 ad.primitive_transposes[lanes_p] = _transpose
-mlir.register_lowering(lanes_p, mlir.lower_fun(lambda *a, call: run_arrays(call, *a)))
+mlir.register_lowering(lanes_p, mlir.lower_fun(run_on_accelerator))
 mlir.register_lowering(lanes_p, lower, platform="cpu")

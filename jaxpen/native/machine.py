@@ -26,7 +26,9 @@ class Expansion:
         self.graph, narrow = graph, graph.narrow
         self._expander = Expander(graph)
         self._expander.most_products, self._expander.singly = _MOST_PRODUCTS, singly
-        shared = iter(graph.fresh(Op.INPUT, [a for a, own in zip(avals, mapped, strict=True) if not own]))
+        shared = iter(
+            graph.fresh(Op.INPUT, [a for a, own in zip(avals, mapped, strict=True) if not own])
+        )
         with graph.inside(is_loop=True) as problems:
             self.idle, self.occupied = graph.leaves(Op.INPUT, (2,))
             self.inputs = [

@@ -34,8 +34,11 @@ _NARROWEST, _WIDEST, _ROUNDS, _MOST_WIDENED = 32, 128, 2, 2**26
 _FEW_LOOPS = 3
 # The operations that pay for starting a thread.
 _THREAD_WORK = 500_000
-# A task with a larger `size_of` is rolled: for one problem, and for a batch.
-_MOST_UNROLLED, _MOST_IN_LANES = 300_000, 10_000_000
+# A task is rolled if its `size_of` is over so much for each problem, up to so many problems. Lanes
+# share the cost of an instruction, until their slots outgrow the cache.
+_MOST_UNROLLED, _MOST_SHARING = 400_000, 16
+# Or if it has so many products in dense factorisations, which a kernel does far more quickly.
+_MOST_DENSE = 120_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,7 +80,9 @@ def build(
     singly, rolled = size <= _SINGLY and tuning.width in (None, 1), tuning.rolled
     jaxprs = [piece.traced.jaxpr for piece in task.pieces]
     if rolled is None and tuning == Tuning():
-        rolled = sum(map(size_of, jaxprs)) > (_MOST_UNROLLED if singly else _MOST_IN_LANES)
+        most = _MOST_UNROLLED * (1 if singly else min(size, _MOST_SHARING))
+        dense = sum(size_of(jaxpr, ("gram", "cholesky")) for jaxpr in jaxprs)
+        rolled = dense > _MOST_DENSE or sum(map(size_of, jaxprs)) > most
     try:
         if not rolled:
             check_turns(sum(map(turns, jaxprs)))
@@ -89,7 +94,12 @@ def build(
 
 
 def _unrolled(
-    task: Task, avals: Sequence[Any], mapped: Sequence[bool], size: int, tuning: Tuning, singly: bool
+    task: Task,
+    avals: Sequence[Any],
+    mapped: Sequence[bool],
+    size: int,
+    tuning: Tuning,
+    singly: bool,
 ) -> Program:
     expansion = expand(task, avals, mapped, Graph, singly)
     graph, straight = expansion.graph, tuning.straight

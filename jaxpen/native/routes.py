@@ -6,7 +6,7 @@ import logging
 import sys
 import warnings
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +17,9 @@ from jaxtyping import Array
 
 from . import arrays
 from .executor.process import TARGET
+from .fusible import fusible
 from .graph.builder import Unsupported
+from .loops import varying_axes
 from .program import Program, Tuning, build
 from .task import Task
 
@@ -71,20 +73,28 @@ class Route(_Path):
     method: str = ""
     """For a solve: "linear programme", "quadratic programme" or "general". It is no part of the
     tuple, whose length is released."""
+    rolled: bool = False
+    """Whether a native program works on whole vectors of one problem at a time."""
 
     def __str__(self) -> str:
-        detail = self.reason or f"{self.operations:,} operations on {self.lanes} lane(s)"
+        where = "in vectors" if self.rolled else f"on {self.lanes} lane(s)"
+        detail = self.reason or f"{self.operations:,} operations {where}"
         method = f", {self.method}" * bool(self.method)
         return f"{self.task} of {self.problems:,} problem(s){method}: {self.path} ({detail})"
 
     def __repr__(self) -> str:
-        return f"{super().__repr__()[:-1]}, method={self.method!r})"
+        return f"{super().__repr__()[:-1]}, method={self.method!r}, rolled={self.rolled})"
 
 
-def run_arrays(call: Call, *operands: Array) -> list:
+def run_arrays(call: Call, *operands: Array, rewrite: Callable = lambda function: function) -> list:
     if call.size is None:
-        return arrays.run_one(call.task, *operands)
-    return arrays.run_many(call.task, call.mapped, call.size, call.policy.block, *operands)
+        return rewrite(functools.partial(arrays.run_one, call.task))(*operands)
+    return arrays.run_many(call.task, call.mapped, call.size, call.policy.block, rewrite, *operands)
+
+
+def run_on_accelerator(*operands: Array, call: Call) -> list:
+    # The rewritten loops would not type-check inside `shard_map`.
+    return run_arrays(call, *operands, **{} if varying_axes(operands) else {"rewrite": fusible})
 
 
 @functools.cache
@@ -120,7 +130,7 @@ _LARGEST_KEPT = 2**20
 
 def choose(call: Call, avals: Sequence[Any]) -> tuple[Route, Program | None]:
     route, program = _choose(call, avals)
-    route.method = call.policy.method
+    route.method, route.rolled = call.policy.method, program is not None and program.rolled
     return route, program
 
 

@@ -9,7 +9,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Literal
 
 from .jaxprs import (
     CALLS,
@@ -17,6 +16,7 @@ from .jaxprs import (
     Jaxpr,
     bind,
     called,
+    evaluate,
     name_of,
     opened,
     primitive_names,
@@ -27,14 +27,11 @@ from .loops import vary
 
 def evaluate_varying(jaxpr: Jaxpr, given: Sequence, axes: frozenset) -> list:
     """`given` are the jaxpr's constants and inputs, whatever their types were."""
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
 
-    def read(atom: Any) -> Any:
-        return vary(atom.val if isinstance(atom, Literal) else known[atom], axes)
+    def apply(eqn: Equation, operands: list) -> list:
+        return _apply(eqn, [vary(operand, axes) for operand in operands], axes)
 
-    for eqn in jaxpr.eqns:
-        known.update(zip(eqn.outvars, _apply(eqn, list(map(read, eqn.invars)), axes), strict=True))
-    return list(map(read, jaxpr.outvars))
+    return [vary(result, axes) for result in evaluate(jaxpr, given, apply)]
 
 
 def _apply(eqn: Equation, operands: list, axes: frozenset) -> list:

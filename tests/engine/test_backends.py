@@ -102,11 +102,17 @@ def test_explain_and_the_log_say_which_path_and_why(caplog):
         jp.solve(power, np.zeros(3), np.arange(3.0), backend="native")
 
 
-def test_one_solve_with_several_large_products_goes_to_blas():
-    roots = np.random.default_rng(0).normal(size=(400, 40, 40))
-    problem = jp.Problem(lambda x, a: jnp.sum(x), lambda x, a: 1 - jnp.sum((a @ x) ** 2, 1))
-    (route,) = jp.explain(jp.solve, problem, np.zeros(40), roots, solver="lvpf")
-    assert (route.path, "together" in route.reason) == ("arrays", True)
+def test_large_dense_products_are_blocks():
+    """The least of `sum(x)` in a ball is along the diagonal. The other 399 balls are larger."""
+    turns = np.linalg.qr(np.random.default_rng(0).normal(size=(400, 40, 40)))[0]
+    call = (
+        jp.Problem(lambda x, a: jnp.sum(x), lambda x, a: 1 - jnp.sum((a @ x) ** 2, 1)),
+        np.zeros(40),
+        turns / np.linspace(1, 9, 400)[:, None, None],
+    )
+    (route,) = jp.explain(jp.solve, *call, solver="lvpf")
+    assert (route.path, route.rolled) == ("interpreted", True)
+    close(jp.solve(*call, solver="lvpf").x, -(40**-0.5), 1e-5)
 
 
 def test_special_functions_sorting_and_traced_indices():

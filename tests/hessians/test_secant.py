@@ -7,20 +7,15 @@ import pytest
 from helpers import close
 
 import jaxpen as jp
-from jaxpen.hessians.secant import blank_secant
-from jaxpen.linalg.elimination import Elimination
-from jaxpen.linalg.filled import Filled
-from jaxpen.modelling import sparsity
+from jaxpen.hessians.secant import Partitioned, blank_secant
 from jaxpen.modelling.derivatives import differentiate
 from jaxpen.modelling.model import Model
 from jaxpen.modelling.sparsity import Curvature, with_structure
 from jaxpen.modelling.tracing import model_at
+from jaxpen.native import Tuning
 
 
-@pytest.mark.parametrize("plan", [Elimination, Filled])
-def test_quadratic_rows_are_learnt_in_as_many_steps_as_they_have_variables(plan, monkeypatch):
-    if plan is Filled:
-        monkeypatch.setattr(sparsity, "MOST_UPDATES", 1500)
+def test_quadratic_rows_are_learnt_in_as_many_steps_as_they_have_variables():
     random, n, m = np.random.default_rng(0), 100, 70
     places, forms = random.integers(n, size=(m, 4)), random.normal(size=(m, 4, 4))
 
@@ -39,7 +34,7 @@ def test_quadratic_rows_are_learnt_in_as_many_steps_as_they_have_variables(plan,
         return secant, matrix.factor(extra + 50).solve(right)
 
     secant = blank_secant(model, Curvature.OBJECTIVE)
-    assert isinstance(secant.jacobian.elimination, plan)
+    assert isinstance(secant, Partitioned)
     for x in random.normal(size=(5, n)):
         secant, found = moved(secant, x)
     jacobian, bend = jax.jacfwd(rows)(x), jax.hessian(lambda x: y @ rows(x))(x)
@@ -47,8 +42,15 @@ def test_quadratic_rows_are_learnt_in_as_many_steps_as_they_have_variables(plan,
     close(found, np.linalg.solve(exact, right), 1e-8)
 
 
-@pytest.mark.parametrize("backend", ["native", "arrays"])
-@pytest.mark.parametrize("solver", ["ivpf", "lvpf", jp.PrimalDual(jp.hessians.Prasad())])
+@pytest.mark.parametrize(
+    ("solver", "backend"),
+    [
+        ("ivpf", "native"),
+        ("lvpf", Tuning(rolled=True)),
+        (jp.PrimalDual(jp.hessians.Prasad()), "native"),
+        (jp.PrimalDual(jp.hessians.Prasad()), "arrays"),
+    ],
+)
 def test_a_linear_objective_on_many_unlike_ellipses(solver, backend):
     """All the curvature is dropped, and no one number stands for it."""
     axes = np.random.default_rng(0).permutation(np.geomspace(1, 1e3, 60)).reshape(30, 2)

@@ -17,7 +17,9 @@ def by_odeint(k):
 
 def by_diffrax(k):
     term = diffrax.ODETerm(lambda t, y, k: -k * y)
-    return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0.0, 1.0, 0.1, 1.0, k).ys[-1]
+    return diffrax.diffeqsolve(term, diffrax.Heun(), 0.0, 1.0, 2**-10, 1.0, k, max_steps=2**10).ys[
+        -1
+    ]
 
 
 @jax.custom_vjp

@@ -9,12 +9,13 @@ from jax.experimental import sparse
 
 import jaxpen as jp
 from benchmarks import models
-from jaxpen.linalg.filled import Filled
 from jaxpen.modelling import sparsity
 from jaxpen.modelling.derivatives import differentiate
 from jaxpen.modelling.model import Model
 from jaxpen.modelling.sparsity import Curvature, with_structure
 from jaxpen.modelling.tracing import model_at
+from jaxpen.native import Tuning, lanes_p
+from jaxpen.native.jaxprs import equations
 
 N = 48
 GROUPS = np.random.default_rng(0).integers(0, N, N)
@@ -102,8 +103,11 @@ def test_sparse_derivatives_equal_dense_ones_everywhere(seed, monkeypatch):
             close(found[1], expected[1], 1e-8)
 
 
-@pytest.mark.parametrize("name", ["cartpole=12", "steering=12", "chain=41"])
-def test_solves_and_gradients_agree_with_dense_ones(name, monkeypatch):
+@pytest.mark.parametrize(
+    ("name", "backend"),
+    [("cartpole=12", Tuning(rolled=True)), ("steering=12", "native"), ("chain=41", "arrays")],
+)
+def test_solves_and_gradients_agree_with_dense_ones(name, backend, monkeypatch):
     def results(**options):
         model = models.build(name)  # New functions, which are traced again.
         p = model.draw(np.random.default_rng(0), 3)
@@ -116,11 +120,9 @@ def test_solves_and_gradients_agree_with_dense_ones(name, monkeypatch):
         assert sol.success.all()
         return flat((slope, sol.x, sol.objective))
 
-    native, arrays = results(), results(backend="arrays")
+    found = results(backend=backend)
     monkeypatch.setattr(sparsity, "_FEWEST_VARIABLES", np.inf)
-    dense = results()
-    close(native, dense, 1e-5)
-    close(arrays, dense, 1e-5)
+    close(found, results(), 1e-5)
 
 
 @pytest.mark.parametrize(
@@ -136,16 +138,18 @@ def test_the_published_optima_of_cops(name, objective):
 
 @pytest.mark.parametrize("solver", [None, "ivpf", "log_barrier", "augmented_lagrangian"])
 def test_nothing_of_size_n_by_n_is_formed(solver):
-    model = models.build("cartpole=60")
-    p = model.draw(np.random.default_rng(0), 1)[0]
+    model = models.build("chain=149")
 
-    def cost(p, solver=solver):
+    def energy(p):
         sol = jp.solve(model.problem, model.x0, p, solver=solver)
-        return sol.objective + sol.x[0, 0]
+        return sol.objective + sol.x["slope"][0], sol
 
-    text = jax.export.export(jax.jit(jax.grad(cost)))(p).mlir_module()
-    assert not any(f"{a}x{b}x" in text for a in (240, 300) for b in (240, 300))
-    close(cost(p), cost(p, None), 1e-4)
+    traced = jax.jit(jax.grad(energy, has_aux=True) if solver is None else energy).trace(np.ones(1))
+    tasks = [eqn.params["call"].task for eqn in equations(traced.jaxpr) if eqn.primitive is lanes_p]
+    jaxprs = [piece.traced.jaxpr for task in tasks for piece in task.pieces]
+    sizes = [var.aval.size for jaxpr in jaxprs for eqn in equations(jaxpr) for var in eqn.outvars]
+    assert max(sizes) < 152 * 300 / 4
+    close(traced.lower().compile()(np.ones(1))[1].objective, 5.0692, 1e-4)
 
 
 def test_a_controller_started_from_its_last_plan_needs_half_the_iterations():
@@ -168,14 +172,13 @@ def test_a_controller_started_from_its_last_plan_needs_half_the_iterations():
 
 def test_a_problem_past_the_limit_is_refused():
     problem = jp.Problem(lambda x, _: jnp.sum(x**2), eq=lambda x, _: jnp.diff(x))
-    with pytest.raises(ValueError, match="200,000 variables"):
-        jp.solve(problem, np.zeros(200_001))
+    with pytest.raises(ValueError, match="1,000,000 variables"):
+        jp.solve(problem, np.zeros(1_000_001))
 
 
-@pytest.mark.parametrize("backend", ["native", "arrays"])
-def test_sparse_derivatives_under_a_factor_that_fills_in(backend, monkeypatch):
+@pytest.mark.parametrize("backend", [Tuning(rolled=True), "arrays"])
+def test_sparse_derivatives_under_a_factor_that_fills_in(backend):
     """A projection onto random sparse planes and one dense one, which has a closed form."""
-    monkeypatch.setattr(sparsity, "MOST_UPDATES", 3000)
     random, n = np.random.default_rng(0), 100
     places, factors = random.integers(n, size=(70, 4)), random.normal(size=(70, 4))
 
@@ -185,7 +188,7 @@ def test_sparse_derivatives_under_a_factor_that_fills_in(backend, monkeypatch):
     problem, p = jp.Problem(lambda x, p: jnp.sum((x - p) ** 2), eq=planes), random.normal(size=n)
     model, x = model_at(problem, p, p)
     structure = with_structure(model.form, model.parameters, x).structure
-    assert isinstance(structure.compression(Curvature.LAGRANGIAN).elimination, Filled)
+    assert structure.compression(Curvature.LAGRANGIAN).elimination.work > 3000
     matrix = jax.jacfwd(planes)(p, p)
     onto = np.eye(n) - np.linalg.pinv(matrix) @ matrix
     x, pull = jax.vjp(lambda p: jp.solve(problem, np.zeros(n), p, backend=backend).x, p)

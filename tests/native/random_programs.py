@@ -12,6 +12,7 @@ import multiprocessing
 import sys
 import time
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -21,15 +22,17 @@ from jax import lax
 from benchmarks.common import compile_quickly
 from jaxpen.native import Policy, Tuning, choose, lanes_p, over_lanes
 from jaxpen.native.dependence import dependences
+from jaxpen.native.expansion import scans
 from jaxpen.native.jaxprs import equations
 
-N, LANES = 4, 9
+N, LONG, LANES = 4, 40, 9
 INTEGERS = [np.int8, np.int16, np.int32, np.int64, np.uint8, np.uint16, np.uint32]
 FOREIGN = [np.uint64, np.float16, np.complex64]
 TUNINGS = [Tuning(1, False), Tuning(4, False), Tuning(2, True), Tuning(16, False), Tuning()]
+ROLLED = Tuning(rolled=True)
 
 
-def some(random, dtype, shape=(N,)):
+def some(random, dtype, shape):
     """Small values, and for integers the extreme ones too."""
     kind = np.dtype(dtype).kind
     if kind in "iu":
@@ -46,6 +49,7 @@ class Program:
     def __init__(self, seed, values, smooth, wide, depth=0):
         self.random, self.values = np.random.default_rng(seed), list(values)
         self.smooth, self.wide, self.depth = smooth, wide, depth
+        self.n = len(values[0])
 
     def choice(self, *options):
         return options[self.random.integers(len(options))]
@@ -54,7 +58,7 @@ class Program:
         """A value of one of these kinds if there is one, or else any value converted."""
         found = [v for v in self.values if v.dtype.kind in kinds]
         if self.random.random() < 0.1:
-            return jnp.asarray(some(self.random, dtype))
+            return jnp.asarray(some(self.random, dtype, self.n))
         return (
             self.choice(*found[-5:]) if found else self.converted(self.choice(*self.values), dtype)
         )
@@ -145,6 +149,7 @@ class Program:
         a, kinds = self.any(), self.whole()
         return self.choice(
             lambda: jnp.where(self.flag(), a, self.like(a)),
+            lambda: jnp.where(self.random.random(self.n) < self.choice(0.1, 0.5), a, 0 * a[0]),
             lambda: jnp.where(kinds == 0, a, jnp.where(kinds == 1, jnp.roll(a, 1), a[::-1])),
             lambda: lax.select_n(
                 jnp.clip(self.index(), 0, 2).astype(np.int32), a, a[::-1], self.like(a)
@@ -158,7 +163,9 @@ class Program:
             lambda: a.at[i].get(mode="fill", fill_value=1),
             lambda: jnp.tile(jnp.append(a, self.like(a)), 3)[4 * i],
             lambda: jnp.stack([a, self.like(a)])[i[0], i],
-            lambda: jnp.tile(lax.dynamic_slice(a, (i[1],), (2,)), 2),
+            lambda: jnp.tile(lax.dynamic_slice(a, (i[1],), (2,)), self.n // 2),
+            lambda: a[self.random.integers(self.n, size=self.n)],
+            lambda: jnp.concatenate([a[1::2], self.like(a)[: self.n // 2]]),
             lambda: lax.pad(a, a[0], [(-1, 2, 1)])[::2],
         )()
 
@@ -167,6 +174,7 @@ class Program:
         mode = self.choice("drop", "clip")
         return self.choice(
             lambda: a.at[i].add(b, mode=mode),
+            lambda: a.at[self.random.integers(self.n, size=self.n) // self.choice(1, 8)].add(b),
             lambda: a.at[i[0]].set(b[0], mode=mode),
             lambda: self.choice(a.at[i].max, a.at[i].min)(b, mode=mode),
             lambda: a.at[i[0]].multiply(b[0], mode=mode, unique_indices=True),
@@ -176,13 +184,16 @@ class Program:
 
     def along_axis(self):
         a = self.choice(self.real, self.whole)()
-        square = jnp.stack([a, self.like(a), a[::-1], self.like(a)])
+        square = jnp.tile(jnp.stack([a, self.like(a), a[::-1], self.like(a)]), (self.n // 4, 1))
         axis, reverse = self.choice(0, 1), self.choice(False, True)
         return self.choice(
             lambda: self.choice(lax.cumsum, lax.cummax, lax.cummin)(a, reverse=reverse),
             lambda: self.choice(jnp.max, jnp.min, jnp.any, jnp.all)(square, axis),
             lambda: jnp.sum(square, axis, dtype=a.dtype),
             lambda: jnp.sum(square > 0, axis),
+            lambda: (
+                a - self.choice(jnp.max, jnp.min, jnp.sum)(a[self.choice(0, 1) :]).astype(a.dtype)
+            ),
             lambda: self.choice(jnp.argmax, jnp.argmin)(square, axis),
         )()
 
@@ -194,8 +205,8 @@ class Program:
             lambda: jnp.sort(a),
             lambda: jnp.argsort(self.choice(a, odd), descending=self.choice(False, True)),
             lambda: lax.sort((self.flag(), a), num_keys=2)[1],
-            lambda: lax.top_k(jnp.append(a, self.like(a)), N)[0],
-            lambda: lax.top_k(self.choice(a, odd), N)[1],
+            lambda: lax.top_k(jnp.append(a, self.like(a)), self.n)[0],
+            lambda: lax.top_k(self.choice(a, odd), self.n)[1],
             lambda: jnp.searchsorted(jnp.sort(a), self.like(a)),
             lambda: jnp.argmax(jnp.stack([odd, odd[::-1]]), 0),
         )()
@@ -206,9 +217,9 @@ class Program:
             return self.arithmetic()
         a, key = self.real(), jax.random.key(self.random.integers(9))
         return self.choice(
-            lambda: jax.random.randint(key, (N,), 0, 3),
-            lambda: jax.random.bernoulli(key, shape=(N,)),
-            lambda: (jnp.asarray(some(self.random, np.uint64)) % 3).astype(np.int32),
+            lambda: jax.random.randint(key, (self.n,), 0, 3),
+            lambda: jax.random.bernoulli(key, shape=(self.n,)),
+            lambda: (jnp.asarray(some(self.random, np.uint64, self.n)) % 3).astype(np.int32),
             lambda: jnp.fft.fft(a).real,
             lambda: a.astype(np.float16).astype(a.dtype),
         )()
@@ -225,7 +236,7 @@ class Program:
 
         def scanned():
             def body(carry, k):
-                return (carry := first(carry, jnp.full(N, k))), carry[0]
+                return (carry := first(carry, jnp.full(self.n, k))), carry[0]
 
             last, firsts = lax.scan(body, a, jnp.arange(length, dtype=np.int32), reverse=length > 2)
             return last.at[:2].set(firsts[-2:])
@@ -245,13 +256,13 @@ class Program:
         )()
 
 
-def check_values(seed):
+def check_values(seed, rolled=False):
     """Native code gives what XLA gives. Returns the path that it took."""
     random = np.random.default_rng([seed, 0])
     wide = bool(random.integers(2))
     dtypes = [np.float64, np.int64, np.uint32] if wide else [np.float32, np.int32]
     dtypes += [bool, *([random.choice(FOREIGN + INTEGERS)] if random.random() < 0.15 else [])]
-    inputs = [some(random, dtype, (LANES, N)) for dtype in dtypes]
+    inputs = [some(random, dtype, (LANES, LONG if rolled else N)) for dtype in dtypes]
 
     def program(inputs):
         results = Program(seed, inputs, False, wide).run(int(3 + seed % 8))
@@ -260,13 +271,14 @@ def check_values(seed):
         return [a.astype(to.get(a.dtype.kind, np.int64 if wide else np.int32)) for a in results]
 
     def on_lanes(inputs):
-        policy = Policy(tuning=TUNINGS[seed % len(TUNINGS)])
+        policy = Policy(tuning=ROLLED if rolled else TUNINGS[seed % len(TUNINGS)])
         return over_lanes("test", program, inputs, [True] * len(inputs), LANES, policy)
 
     traced = jax.jit(on_lanes).trace(inputs)
     (eqn,) = (eqn for eqn in equations(traced.jaxpr) if eqn.primitive is lanes_p)
-    route = choose(eqn.params["call"], [atom.aval for atom in eqn.invars])[0]
-    actual = traced.lower().compile()(inputs)
+    with mock.patch.object(scans, "_FEW_TURNS", 5):
+        route = choose(eqn.params["call"], [atom.aval for atom in eqn.invars])[0]
+        actual = traced.lower().compile()(inputs)
     expected = jax.jit(lambda inputs: lax.map(program, inputs))(inputs)
     if not all(map(np.array_equal, actual, expected)):
         # XLA's fusion can itself be wrong, as for an update that overlaps its source.
@@ -308,7 +320,7 @@ def outcomes(seed):
     jax.config.update("jax_enable_x64", True)
     if seed % 50 == 0:
         jax.clear_caches()
-    path = check_values(seed)
+    path = check_values(seed, rolled=seed % 2)
     check_pattern(seed)
     return path
 

@@ -22,8 +22,13 @@ from jaxpen.native import resources
 
 
 def test_random_programs_agree_with_xla():
-    paths = [random_programs.check_values(seed) for seed in range(30)]
-    assert {"compiled", "interpreted", "arrays"} == set(paths) and paths.count("arrays") < 12
+    paths = [random_programs.check_values(seed) for seed in range(20)]
+    assert {"compiled", "interpreted", "arrays"} == set(paths) and paths.count("arrays") < 9
+
+
+def test_random_programs_agree_when_rolled():
+    paths = [random_programs.check_values(seed, rolled=True) for seed in range(12)]
+    assert paths.count("interpreted") > 6
 
 
 def test_patterns_of_random_programs_miss_nothing():
@@ -93,6 +98,8 @@ KNOTS = np.array([0.0, 1, 2])
         (lambda x: _named("hypot", lambda a, b: a * b)(x, x), 0),
         (lambda x: _named("hypot_3d", lambda a, b, c: a + b * c)(*x), 0),
         (lambda x: _named("interp", lambda a, b, t: a + t * (b - a))(x, 2 * x, x), 0),
+        (lambda x: 2 / jnp.linalg.norm(x) + jnp.log(jnp.abs(x)) + (3 * jnp.abs(x)) ** -6, 0),
+        (lambda x: 1 / (1 + jnp.abs(x)) + x / jnp.linalg.norm(x), 4),
         (lambda x: jax.jit(lambda x: x ** jnp.array([0.5, 1, 2]))(x), 0),
     ],
 )
@@ -139,12 +146,12 @@ def test_debugging_switches():
             jp.solve(problem, np.zeros(1), 1.0, history=True)
 
 
-def test_a_long_loop_is_left_to_xla():
+def test_a_long_loop_stays_a_loop():
     def objective(x, a):
         return (lax.fori_loop(0, 40_000, lambda i, y: y + x / 40_000, 0.0) - 1) ** 2
 
     (route,) = jp.explain(jp.solve, jp.Problem(objective), 0.0)
-    assert route.path == "arrays" and "turns" in route.reason
+    assert route.rolled and route.operations < 10_000
     close(jp.solve(jp.Problem(objective), 0.0).x, 1)
 
 

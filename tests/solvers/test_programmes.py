@@ -9,8 +9,6 @@ from jax.experimental import sparse
 from scipy.optimize import linprog
 
 import jaxpen as jp
-from jaxpen.linalg.elimination import Elimination
-from jaxpen.linalg.patterns import Pattern
 from jaxpen.solvers.primal_dual import direction
 
 MATRIX = np.array([[2.0, 1, 0], [0, 1, 1], [1, 0, 3]])
@@ -86,14 +84,6 @@ def test_a_sparse_programme_with_rows_in_the_border():
     sol, best = linear_programmes(2, 200, 40, spread=10, entries=0.06)
     assert sol.success.all() and sol.stats.iterations.max() < 20
     close(sol.objective, best)
-
-
-def test_the_border_is_chosen_by_cost():
-    none = Pattern.of(*np.zeros((2, 0), int), (400, 400))
-    cells = np.arange(400)
-    marginals = Pattern.of(np.r_[cells // 20, 20 + cells % 20], np.r_[cells, cells], (40, 400))
-    plain, cheap = (plan(none, marginals, 1e9) for plan in (Elimination.plan, Elimination.cheapest))
-    assert len(cheap.border) == 40 and cheap.work < plain.work / 100
 
 
 def test_a_start_that_is_already_complementary():

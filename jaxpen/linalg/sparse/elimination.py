@@ -64,7 +64,9 @@ class _Candidate:
 def _cheapest(hessian: Pattern, jacobian: Pattern, proximal: bool) -> _Candidate:
     lengths = np.bincount(jacobian.rows, minlength=jacobian.shape[0])
     best = _Candidate(hessian, jacobian, jacobian.long_rows, False)
-    if proximal:  # The matrix is quasi-definite, so its pivots may come in any order (Vanderbei 1995).
+    if (
+        proximal
+    ):  # The matrix is quasi-definite, so its pivots may come in any order (Vanderbei 1995).
         if not np.any(many := lengths > _SHORT_ROW):
             return best
         mixed = _Candidate(hessian, jacobian, many, True)
@@ -102,7 +104,9 @@ class Elimination:
         keys = below.rows.astype(np.int64) * total + below.columns
 
         def entry(i: Indices, j: Indices) -> Indices:
-            return np.where(i == j, i, total + np.searchsorted(keys, i.astype(np.int64) * total + j))
+            return np.where(
+                i == j, i, total + np.searchsorted(keys, i.astype(np.int64) * total + j)
+            )
 
         of_hessian, of_pairs, of_border = (entry(*places) for places in chosen.places)
         self._of_hessian, self._of_border = (chosen.lower, of_hessian), (chosen.outside, of_border)
@@ -124,7 +128,12 @@ class Elimination:
         )
 
     def assemble(
-        self, hessian: Array | None, jacobian: Array, rows: Indices, weights: Rows, more: Array | None
+        self,
+        hessian: Array | None,
+        jacobian: Array,
+        rows: Indices,
+        weights: Rows,
+        more: Array | None,
     ) -> Entries:
         """From the two matrices' values. `rows` are those of the Jacobian's."""
         entries = sums_of_products(self._products, take(weights, rows) * jacobian, jacobian)
@@ -133,17 +142,25 @@ class Elimination:
         if more is not None:
             entries = add_at(entries, self._products.targets, more)
         source, target = self._of_border
-        roots = take(jnp.sqrt(take(weights, self.border)), np.searchsorted(self.border, rows[source]))
+        roots = take(
+            jnp.sqrt(take(weights, self.border)), np.searchsorted(self.border, rows[source])
+        )
         return add_at(entries, target, roots * take(jacobian, source))
 
-    def factorise(self, entries: Entries, diagonal: Vector) -> tuple[Array, Vector, Bool[Array, ""]]:
+    def factorise(
+        self, entries: Entries, diagonal: Vector
+    ) -> tuple[Array, Vector, Bool[Array, ""]]:
         """The factor, the variables' pivots, and whether the condensed matrix is positive."""
         corner, total = -jnp.ones(len(self.border), entries.dtype), self.n + len(self.border)
         pivots, factor = self._factorise(jnp.concatenate([diagonal, corner, entries[total:]]))
         if not len(self.border):
             return factor, pivots, jnp.all(pivots > 0)
         negative = jnp.sum((pivots < 0).astype(entries.dtype))
-        return factor, pivots[: self.n], jnp.all(jnp.abs(pivots) > 0) & (negative == len(self.border))
+        return (
+            factor,
+            pivots[: self.n],
+            jnp.all(jnp.abs(pivots) > 0) & (negative == len(self.border)),
+        )
 
     def solve(self, factor: Array, right: Float[Array, " size"]) -> Float[Array, " size"]:
         """`right` and the result have `n` entries, or one more for each row of the border."""

@@ -97,7 +97,10 @@ class Ordered:
         lasts = (firsts + widths - 1).astype(np.int32)
         heights = widths + self.tree.counts[lasts]
         owner = np.repeat(np.arange(len(firsts), dtype=np.int32), widths)
-        rows, starts = np.empty(heights.sum(), np.int32), np.cumsum(heights, dtype=np.int64) - heights
+        rows, starts = (
+            np.empty(heights.sum(), np.int32),
+            np.cumsum(heights, dtype=np.int64) - heights,
+        )
         kernels()[symbolic.list_rows](self.tree, owner, lasts, starts, rows)
         return rows, heights
 

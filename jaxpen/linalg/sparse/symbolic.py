@@ -124,18 +124,26 @@ def stack_updates(fronts: Int32s, parent: Int32s, count: int, side: Int32s, tops
             front[Front.SIBLING], above[Front.CHILD] = above[Front.CHILD], s
 
 
-def gather_subtrees(t: Tree, most: int, leader: Int32s, spare: Int32s) -> None:
+def gather_subtrees(t: Tree, most: int, leader: Int32s, level: Int32s, spare: Int32s) -> None:
     """Cut the tree into sets of at most `most` nodes, each known by its last, the `leader`.
 
-    A set joins its parent if there is room, and else a sibling. `spare` is working space.
+    For the fewest levels, a node joins the sets of its highest children if all of them fit
+    (Lawler, Levitt and Turner 1969). Other sets share with a sibling. The last two arrays are
+    working space.
     """
     size = t.mark
     for j in range(t.n + 1):
-        size[j], spare[j], leader[j] = 1, -1, j
+        size[j], level[j], spare[j], leader[j] = 1, 0, -1, j
     for j in range(t.n):
         up = t.parent[j]
-        if up < t.n and size[up] + size[j] <= most:
-            size[up], leader[j] = size[up] + size[j], up
+        if size[j] > most:
+            size[j], level[j] = 1, level[j] + 1
+        if level[j] >= level[up]:
+            size[up], level[up] = size[j] + (size[up] if level[j] == level[up] else 1), level[j]
+    for j in range(t.n):
+        up = t.parent[j]
+        if up < t.n and level[j] == level[up]:
+            leader[j] = up
             continue
         if spare[up] >= 0 and size[spare[up]] + size[j] <= most:
             size[j], leader[spare[up]] = size[j] + size[spare[up]], j

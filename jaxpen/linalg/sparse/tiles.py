@@ -51,7 +51,9 @@ def _schedule(levels: Sequence[Indices], costs: Sequence[int], step_cost: int) -
     begin, results = np.cumsum(extra.sum(0) + 1) - extra.sum(0) - 1, []
     for level, size, width, own in zip(levels, sizes, widths, extra, strict=True):
         order, steps = np.argsort(level, kind="stable"), np.full((extra.sum() + count) * width, -1)
-        steps[(begin * width - np.cumsum(size) + size)[level[order]] + np.arange(len(order))] = order
+        steps[(begin * width - np.cumsum(size) + size)[level[order]] + np.arange(len(order))] = (
+            order
+        )
         results.append(steps.reshape(-1, width))
         begin = begin + own
     return results
@@ -59,7 +61,9 @@ def _schedule(levels: Sequence[Indices], costs: Sequence[int], step_cost: int) -
 
 def _at(steps: Indices, *columns: tuple[Indices, int]) -> Indices:
     """For each column of the items, and its value in an empty place: that of each step."""
-    return np.stack([np.append(values, spare)[steps] for values, spare in columns], 1).astype(np.int32)
+    return np.stack([np.append(values, spare)[steps] for values, spare in columns], 1).astype(
+        np.int32
+    )
 
 
 def _get(array: Array, places: Array) -> Array:
@@ -101,11 +105,13 @@ class Tiles:
         self._definite, parallel = definite, jax.default_backend() != "cpu"
         self._step_cost, n = _STEP_COST[parallel], graph.shape[0]
         best = min(orders, key=lambda o: o.work + self._step_cost * int(o.heights()[-1]))
-        fitting = [side for side in _SIDES if _ENTRIES_FOR_SIDE * side * best.entries <= 2 * best.work]
+        fitting = [
+            side for side in _SIDES if _ENTRIES_FOR_SIDE * side * best.entries <= 2 * best.work
+        ]
         self.side = side = _SIDES[-1] if parallel else max(fitting, default=1)
 
-        leader, spare = np.zeros((2, n + 1), np.int32)
-        kernels()[symbolic.gather_subtrees](best.tree, side, leader, spare)
+        leader, level, spare = np.zeros((3, n + 1), np.int32)
+        kernels()[symbolic.gather_subtrees](best.tree, side, leader, level, spare)
         sets = np.unique(leader[:-1], return_inverse=True)[1]
         members = np.argsort(sets, kind="stable")
         within = np.arange(n) - np.searchsorted(sets[members], sets[members])
@@ -133,13 +139,19 @@ class Tiles:
         (identity, zero), none = len(rows) + np.arange(2), self._sets
         pivots = level, [(diagonal, identity), (np.arange(none), none)]
         own = columns[below]
-        panels = level[own], [(below, zero), (diagonal[own], identity), (rows[below], none), (own, none)]
+        panels = (
+            level[own],
+            [(below, zero), (diagonal[own], identity), (rows[below], none), (own, none)],
+        )
         phases = [pivots, panels] if side > 1 else [] if with_updates else [panels]
         if with_updates:
             a, b = (below[k] for k in pairs_within(own))
             targets = (find(rows[b], rows[a]), zero)
             phases.append(
-                (level[columns[a]], [targets, (a, zero), (b, zero), (diagonal[columns[a]], identity)])
+                (
+                    level[columns[a]],
+                    [targets, (a, zero), (b, zero), (diagonal[columns[a]], identity)],
+                )
             )
         costs = [side ** (2 + with_updates)] * len(phases)
         steps = _schedule([levels for levels, _ in phases], costs, self._step_cost)
@@ -155,7 +167,9 @@ class Tiles:
 
     def _pivots(self, factor: Array) -> Float[Array, "sets side"]:
         side, diagonal = self.side, np.append(self._pattern[2], len(self._pattern[0]))
-        return _get(factor, (diagonal[:, None] * side**2 + np.arange(side) * (side + 1)).astype(np.int32))
+        return _get(
+            factor, (diagonal[:, None] * side**2 + np.arange(side) * (side + 1)).astype(np.int32)
+        )
 
     def factorise(self, places: tuple[Indices, Indices], entries: Array) -> tuple[Array, Array]:
         """The pivots in the matrix's order, and the factor. `places` are those of the entries."""
@@ -166,7 +180,9 @@ class Tiles:
         absent = np.setdiff1d(np.arange((self._sets + 1) * side), self._place)
         ones = np.append(diagonal, len(rows))[absent // side] * side**2 + absent % side * (side + 1)
         values = jnp.concatenate([entries, jnp.ones(len(ones), entries.dtype)])
-        tiles = _put(jnp.zeros(self.size, entries.dtype), np.append(targets, ones).astype(np.int32), values)
+        tiles = _put(
+            jnp.zeros(self.size, entries.dtype), np.append(targets, ones).astype(np.int32), values
+        )
 
         def step(tiles: Stack, phases: list[Array]) -> tuple[Stack, None]:
             if side > 1:
@@ -201,7 +217,9 @@ class Tiles:
 
         def up(x: Array, phases: list[Array]) -> tuple[Array, None]:
             tile, _, row, column = phases[-1]
-            change = jnp.sum(_get(tiles, tile) * _get(x, row)[..., None], 1) * _get(per_pivot, column)
+            change = jnp.sum(_get(tiles, tile) * _get(x, row)[..., None], 1) * _get(
+                per_pivot, column
+            )
             return within(_put(x, column, -change, "add"), phases, True), None
 
         sources = np.full(per_pivot.size, len(right), np.int32)

@@ -132,7 +132,9 @@ class Plan:
     def _regular_operands(self, op: Operation) -> list[int]:
         """Those whose zero is no pole of the results, as that of a distance in `1 / r` is."""
         name, (first, *rest) = op.name, op.operands
-        power = np.max(self.literals.get(rest[0], 1)) if name == "pow" else op.eqn.params.get("y", 1)
+        power = (
+            np.max(self.literals.get(rest[0], 1)) if name == "pow" else op.eqn.params.get("y", 1)
+        )
         scaled = name == "mul" and sum(value in self._varying for value in op.operands) == 1
         if name in ("log", "rsqrt") or (name in ("pow", "integer_pow") and power < 0):
             return []

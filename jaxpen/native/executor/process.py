@@ -110,7 +110,9 @@ class _Loaded:
     def _compile(self, kernels: list, word: int) -> dict[Any, int]:
         found, in_ir = {}, (strips.run_strips, strips.reduce)
         if any(kernel in in_ir for kernel in kernels):
-            self._kernels.append(text := Library(strips.strips_text(word, self._scalars.ctypes.data)))
+            self._kernels.append(
+                text := Library(strips.strips_text(word, self._scalars.ctypes.data))
+            )
             found = {kernel: text.address(kernel.__name__) for kernel in in_ir}
         if kernels := [kernel for kernel in kernels if kernel not in in_ir]:
             self._kernels.append(code := Compiled(*kernels, WORD=word, LANES=PACK_BYTES // word))

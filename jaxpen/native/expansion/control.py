@@ -116,5 +116,3 @@ def _while(e: Expander, eqn: Equation, *operands: Numbers) -> list[Numbers]:
         return joined(new)
 
     return shaped_like(loop(e, start, any_going, body), start)
-
-

@@ -155,7 +155,9 @@ def _triangular_solve(e: Expander, eqn: Equation, matrix: Numbers, right: Number
         return array if params["left_side"] else array.swapaxes(-1, -2)
 
     if _in_blocks(e, n * n * from_left(right).shape[-1] // 2, matrix):
-        block = functools.partial(matrices.solve_triangular, lower=lower, unit=params["unit_diagonal"])
+        block = functools.partial(
+            matrices.solve_triangular, lower=lower, unit=params["unit_diagonal"]
+        )
         return from_left(_each(e, dtype, block, matrix, from_left(right)))
     matrix, x = _to_expand(e, matrix), from_left(result := _to_expand(e, right))
     if not lower:  # An upper triangle is a lower one, read backwards.

@@ -61,7 +61,9 @@ def _unrolled(e: Expander, eqn: Equation, structure: Supernodes, panels: Numbers
     )
 
 
-def _factorise(e: Expander, eqn: Equation, structure: Supernodes, entries: Numbers) -> list[Numbers]:
+def _factorise(
+    e: Expander, eqn: Equation, structure: Supernodes, entries: Numbers
+) -> list[Numbers]:
     graph, aval = e.graph, eqn.outvars[1].aval
     if isinstance(graph, RolledGraph):
         pivots, node = matrices.factorise(graph, structure, entries)

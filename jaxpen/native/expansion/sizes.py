@@ -1,11 +1,11 @@
 """How large a jaxpr would be once unrolled, found without expanding it."""
 
 import math
+from collections.abc import Collection
 
 from jax.extend.core import jaxprs_in_params
 
-from ..jaxprs import Equation, Jaxpr, name_of, opened
-from ..routines import Supernodes, Terms
+from ..jaxprs import CALLS, Equation, Jaxpr, name_of, opened
 from .moves import MOVES
 
 
@@ -20,28 +20,33 @@ def turns(jaxpr: Jaxpr) -> int:
     return sum(map(of, opened(jaxpr)[0].eqns))
 
 
-def size_of(jaxpr: Jaxpr) -> int:
-    """Its scalar operations, if none of them were to vanish."""
-    return sum(map(_size, opened(jaxpr)[0].eqns))
+def size_of(jaxpr: Jaxpr, only: Collection[str] | None = None) -> int:
+    """Its scalar operations if none were to vanish; or those of some primitives and routines."""
+
+    def of(eqn: Equation) -> int:
+        name = str(eqn.params.get("routine", eqn.primitive.name))
+        if name in (*CALLS, "cond", "while", "scan", "custom_linear_solve"):
+            inner = sum(size_of(jaxpr, only) for jaxpr in jaxprs_in_params(eqn.params))
+            return eqn.params.get("length", 1) * inner
+        return 0 if name in MOVES or (only and name not in only) else _size(eqn, name)
+
+    return sum(map(of, opened(jaxpr)[0].eqns))
 
 
-def _size(eqn: Equation) -> int:
-    name = eqn.primitive.name
-    if name in MOVES:
-        return 0
-    if name in ("jit", "cond", "while", "scan") or name.startswith(("custom", "remat", "closed")):
-        return eqn.params.get("length", 1) * sum(map(size_of, jaxprs_in_params(eqn.params)))
+def _size(eqn: Equation, name: str) -> int:
     shapes = [getattr(atom.aval, "shape", ()) for atom in (*eqn.invars, *eqn.outvars)]
-    if name == "routine":
-        routine = eqn.params["routine"]
-        if isinstance(structure := routine.structure, Supernodes):
-            return structure.work if routine.name == "factorise" else structure.size
-        if isinstance(structure, Terms):
-            return len(structure.targets)
-        return math.prod(shapes[1]) * shapes[1][1] // 2
-    if name == "dot_general":
-        summed = eqn.params["dimension_numbers"][0][0]
-        return math.prod(shapes[2]) * math.prod(shapes[0][axis] for axis in summed)
-    if name in ("cholesky", "lu"):
-        return math.prod(shapes[0]) * shapes[0][-1] // 6
+    match name:
+        case "sums":
+            return len(eqn.params["routine"].structure.targets)
+        case "factorise":
+            return eqn.params["routine"].structure.work
+        case "substitute":
+            return eqn.params["routine"].structure.size
+        case "gram":
+            return math.prod(shapes[1]) * shapes[1][1] // 2
+        case "dot_general":
+            summed = eqn.params["dimension_numbers"][0][0]
+            return math.prod(shapes[2]) * math.prod(shapes[0][axis] for axis in summed)
+        case "cholesky" | "lu":
+            return math.prod(shapes[0]) * shapes[0][-1] // 6
     return max(map(math.prod, shapes[-1:] if name == "gather" else shapes), default=0)

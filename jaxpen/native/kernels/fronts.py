@@ -28,7 +28,14 @@ def _extend_add(
 
 
 def _add_children(
-    out: Reals, ld: int, shift: int, end: int, s: int, fronts: Int32s, relative: Int32s, stack: Reals
+    out: Reals,
+    ld: int,
+    shift: int,
+    end: int,
+    s: int,
+    fronts: Int32s,
+    relative: Int32s,
+    stack: Reals,
 ) -> None:
     number = fronts[s * _FIELDS + Front.CHILD]
     while number >= 0:

@@ -104,7 +104,9 @@ class _Writer(Writer):
 
     def write(self, pointer: str, value: str, kind: str) -> None:
         whole = self.convert(value, kind, "I")
-        self.lines.append(f"store {self.types['I']} {whole}, ptr {pointer}, align {self.shape.word}")
+        self.lines.append(
+            f"store {self.types['I']} {whole}, ptr {pointer}, align {self.shape.word}"
+        )
 
     def field(self, pointer: str, index: int) -> str:
         place = self.emit(f"getelementptr i32, ptr {pointer}, i64 {index}")
@@ -117,7 +119,9 @@ class _Writer(Writer):
         )
 
     def filled(self, word: str) -> str:
-        first = self.emit(f"insertelement {self.types['I']} poison, {self.scalars['I']} {word}, i32 0")
+        first = self.emit(
+            f"insertelement {self.types['I']} poison, {self.scalars['I']} {word}, i32 0"
+        )
         return self.shuffled(first, "I", [0] * self.shape.width)
 
     def loop(self, name: str, before: str, variables: dict[str, tuple[str, str]]) -> None:

@@ -68,4 +68,6 @@ class Packs:
         ramp = ", ".join(f"{whole} {lane}" for lane in range(lanes))
         kept = self._emit(f"icmp slt <{lanes} x {whole}> <{ramp}>, {self._splat(whole, count)}")
         vector = self.vector
-        return self._emit(f"select <{lanes} x i1> {kept}, {vector} {pack}, {vector} zeroinitializer")
+        return self._emit(
+            f"select <{lanes} x i1> {kept}, {vector} {pack}, {vector} zeroinitializer"
+        )

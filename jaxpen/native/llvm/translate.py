@@ -312,7 +312,9 @@ class _Function:
             target, kinds = f"@jaxpen{callee.__name__}", list(callee.__annotations__.values())
         pairs = zip(values, kinds[:-1], strict=True)
         listed = ", ".join(f"{self._ir(kind)} {self._as(value, kind)}" for value, kind in pairs)
-        return _Value(self._emit(f"call {self._ir(kinds[-1])} {target}({listed})"), kinds[-1] or int)
+        return _Value(
+            self._emit(f"call {self._ir(kinds[-1])} {target}({listed})"), kinds[-1] or int
+        )
 
 
 class Compiled:

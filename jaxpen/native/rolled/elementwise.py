@@ -153,7 +153,10 @@ class Elementwise:
         same = all((lows[k], graph.lengths[nodes[k]]) == (shift, length) for k in varying)
         if same and length <= _SPARSEST * count:
             return Action.VECTOR, graph.vector_op(op, *nodes), lead, 0
-        views = [graph.view(node, lows[k], span) if k in varying else node for k, node in enumerate(nodes)]
+        views = [
+            graph.view(node, lows[k], span) if k in varying else node
+            for k, node in enumerate(nodes)
+        ]
         return Action.VECTOR, graph.vector_op(op, *views), lead, shift
 
     def _aligned(self, op: int, rows: Numbers, groups: list[list[int]]) -> Numbers:

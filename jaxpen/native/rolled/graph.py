@@ -48,13 +48,17 @@ class RolledGraph(Storage):
         each = rows * inner * columns
         full = work * _DENSE_GAIN >= count * each and inner > _SHORT_SUM
         if full and each >= FEWEST_PRODUCTS and count <= MOST_MATRICES:
-            result = np.stack([matrices.product(self, *pair) for pair in zip(left, right, strict=True)])
+            result = np.stack(
+                [matrices.product(self, *pair) for pair in zip(left, right, strict=True)]
+            )
         elif work < FEWEST_PRODUCTS:
             return super().product(self.scalars(left), self.scalars(right), work, single)
         elif inner <= _SHORT_SUM:
             result = np.zeros((count, rows, columns), np.int64)
             for k in range(inner):
-                result = self.op(Op.ADD, result, self.op(Op.MUL, left[..., k, None], right[:, None, k]))
+                result = self.op(
+                    Op.ADD, result, self.op(Op.MUL, left[..., k, None], right[:, None, k])
+                )
         else:
             result = self._sparse_product(left, right)
         return self.op(Op.NARROW, result) if single else result
@@ -68,7 +72,10 @@ class RolledGraph(Storage):
         other = np.arange(len(own)) + (firsts - (np.cumsum(counts) - counts))[own]
         terms = self.op(Op.MUL, left[left != 0][own], right[right != 0][other])
         targets = (stack * rows + i)[own] * columns + j[other]
-        order, result = np.argsort(targets, kind="stable"), np.zeros(count * rows * columns, np.int64)
+        order, result = (
+            np.argsort(targets, kind="stable"),
+            np.zeros(count * rows * columns, np.int64),
+        )
         ends = np.flatnonzero(np.diff(targets[order], append=-1)) + 1
         result[targets[order[ends - 1]]] = self.fold(Op.ADD, terms[order], ends, False)
         return result.reshape(count, rows, columns)

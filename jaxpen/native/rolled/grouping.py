@@ -72,7 +72,7 @@ def _survey(g: Grouping, row: Int64s, merged: Int64s) -> None:
         others += int(varies)
     structure = others > 0 or 4 * zeros >= 3 * g.count or constants[0] == 1
     merged[1] = int(constants[0] > _FEW or not structure)
-    merged[0] = int(merged[1] and 2 * zeros < g.count - others or not structure)
+    merged[0] = int((merged[1] and 2 * zeros < g.count - others) or not structure)
     merged[2] = int(scalars[0] > _FEW)
 
 
@@ -121,7 +121,9 @@ def _add_run(g: Grouping, group: int, start: int, rows: Int64s, ends: Int64s) ->
     if (da | db | dc) & NODE:
         da, db, dc = 0, 0, 0
     member[start] = group
-    while end < g.count and first[end] == na + da and second[end] == nb + db and third[end] == nc + dc:
+    while (
+        end < g.count and first[end] == na + da and second[end] == nb + db and third[end] == nc + dc
+    ):
         na, nb, nc, member[end] = na + da, nb + db, nc + dc, group
         end += 1
     for _ in range(2):

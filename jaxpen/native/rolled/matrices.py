@@ -46,14 +46,19 @@ def _times_vector(graph: Storage, matrix: Numbers, vector: Numbers) -> Numbers:
     (rows, inner), x = matrix.shape, At(graph.pack(vector))
     if _prefers_columns(matrix):
         arguments = At(OWN), *_by_columns(graph, matrix), x, rows, inner
-        calls = [Call(moves.clear, (At(OWN), rows)), Call(dense.combine_columns, arguments, matrix.size)]
+        calls = [
+            Call(moves.clear, (At(OWN), rows)),
+            Call(dense.combine_columns, arguments, matrix.size),
+        ]
     else:
         arguments = At(OWN), *_by_columns(graph, matrix.T), x, inner, rows
         calls = [Call(dense.dot_columns, arguments, matrix.size)]
     return graph.whole(graph.block(Block(tuple(calls), rows)))
 
 
-def _add_product(graph: Storage, left: Numbers, scales: Numbers, right: Numbers, flags: int) -> Call:
+def _add_product(
+    graph: Storage, left: Numbers, scales: Numbers, right: Numbers, flags: int
+) -> Call:
     (rows, inner), columns = left.shape, right.shape[1]
     if flags & dense.LOWER or not _prefers_columns(right):
         b, down = _by_columns(graph, right.T)
@@ -136,7 +141,9 @@ def substitute(graph: Storage, structure: Supernodes, factor: int, right: Number
     places = At(OWN), At(OWN, scales), At(OWN, 2 * scales), At(graph.pack(right))
     tables = table, len(structure.fronts), rows, order, n
     call = Call(
-        fronts.substitute, (*places, At(factor, panels), At(factor, scales), *tables), structure.size
+        fronts.substitute,
+        (*places, At(factor, panels), At(factor, scales), *tables),
+        structure.size,
     )
     room = 2 * scales + int(structure.fronts[:, Front.LD].max())
     return graph.whole(graph.block(Block((call,), n, room)))

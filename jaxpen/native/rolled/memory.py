@@ -102,7 +102,9 @@ class Memory:
             for node in (node for nodes in self._accesses(step) for node in nodes):
                 if self._lengths[node]:
                     root = owner(node).node
-                    first = born.setdefault(root, -1 if self._words[root, 3] == Op.INPUT else step.time)
+                    first = born.setdefault(
+                        root, -1 if self._words[root, 3] == Op.INPUT else step.time
+                    )
                     # What a loop finds on entry must last through all its turns.
                     end = next((end for begin, end in step.loops if begin > first), step.time)
                     last[root] = max(last.get(root, 0), end)
@@ -123,7 +125,10 @@ class Memory:
             if block is not None and isinstance(block.home, int):
                 self._start[node] = block.home
             elif block is not None or self._last[node] > born:
-                packs = graph.padded(max(self._lengths[node], block.room if block else 0)) // graph.lanes
+                packs = (
+                    graph.padded(max(self._lengths[node], block.room if block else 0))
+                    // graph.lanes
+                )
                 grain = 1 << max(int(packs).bit_length() - 4, 0)
                 # An odd number of packs keeps buffers out of each other's sets in the cache.
                 size = int(-(-packs // grain) * grain | 1) * graph.lanes
@@ -226,7 +231,9 @@ class Memory:
                 code += [op, *operand(node), *np.ravel(operands), *[0, 0] * (3 - len(read))]
         self.slots = max(self.slots, end // word)
         count, size = len(code) // strips.INSTRUCTION_WORDS, self._graph.padded(step.kind) * word
-        table = self._table(np.array([len(scalars) // 2, *scalars, *code], np.int64).astype(np.int32))
+        table = self._table(
+            np.array([len(scalars) // 2, *scalars, *code], np.int64).astype(np.int32)
+        )
         numbers = [(Base.ZERO, number) for number in (count, size, _STRIP)]
         arguments = [table, *numbers, (Base.SLOTS, 0)]
         return [self._kernel(strips.run_strips, arguments, count * step.kind)] if count else []

@@ -173,7 +173,9 @@ class Storage(Graph):
             yield self.block(Block((), len(distinct), home=start), int(written)), chosen, places
         nodes[scalar] = 0
         order = np.argsort(nodes, kind="stable")[len(scalar) :]
-        for chosen in np.split(order, np.flatnonzero(np.diff(nodes[order])) + 1) if order.size else ():
+        for chosen in (
+            np.split(order, np.flatnonzero(np.diff(nodes[order])) + 1) if order.size else ()
+        ):
             yield int(nodes[chosen[0]]), chosen, entries[chosen] >> 32
 
     def packing(self, entries: Numbers) -> tuple[Call, ...]:
