@@ -1,5 +1,6 @@
 """What the benchmark commands share."""
 
+import argparse
 import itertools
 import multiprocessing
 import os
@@ -24,6 +25,17 @@ def cores():
 
 def setup():
     jax.config.update("jax_enable_x64", True)
+
+
+def options(text, models, *flags):
+    """The command line: some `models`, by default all, and switches."""
+    parser = argparse.ArgumentParser(
+        description=text, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("models", nargs="*", default=list(models))
+    for flag in flags:
+        parser.add_argument(flag, action="store_true")
+    return parser.parse_args()
 
 
 def machine():

@@ -6,7 +6,6 @@ Each time is that of a batch's solutions and of a gradient in their linear costs
 DAQP's active set and one dense solve, in float64, also give the true values.
 """
 
-import argparse
 import sys
 from typing import NamedTuple
 
@@ -15,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import qpax
-from common import figure, isolated, machine, print_records, take_turns, timed
+from common import figure, isolated, machine, options, print_records, take_turns, timed
 
 import jaxpen as jp
 
@@ -132,14 +131,9 @@ def compared(name, single):
 
 
 def main():
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("layers", nargs="*", default=list(LAYERS))
-    parser.add_argument("--float32", action="store_true")
-    options = parser.parse_args()
+    chosen = options(__doc__, LAYERS, "--float32")
     print(machine())
-    results = {name: isolated(compared, name, options.float32) for name in options.layers}
+    results = {name: isolated(compared, name, chosen.float32) for name in chosen.models}
     print_records("Layers", (row for row, _ in results.values()))
     wrong = [name for name, (_, right) in results.items() if not right]
     return f"Wrong gradients: {', '.join(wrong)}." if wrong else 0

@@ -1,6 +1,7 @@
 """Models as people write them. Each returns a `Model`, and is registered under its name."""
 
 import functools
+import itertools
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -275,11 +276,76 @@ def power_flow(buses=14):
     return Model(problem, x0 | {"angle": 0 * bus[0], "volts": 0 * bus[0] + 1}, between(0.9, 1.0))
 
 
+def _heated(side, dimensions):
+    """Heat a body towards a wished temperature, by a source and a state that both have limits."""
+    wish = functools.reduce(
+        np.multiply.outer, [np.sin(np.linspace(0, np.pi, side + 2)[1:-1])] * dimensions
+    )
+
+    def conduction(x, _):
+        inside = x["temperature"]
+        bends = (jnp.diff(inside, 2, axis, 0.0, 0.0) for axis in range(dimensions))
+        return inside**3 - (side + 1) ** 2 * sum(bends) - x["source"]
+
+    problem = jp.Problem(
+        lambda x, p: jnp.mean((x["temperature"] - p[0] * wish) ** 2 + 1e-4 * x["source"] ** 2),
+        eq=conduction,
+        lower={"temperature": None, "source": 0},
+        upper={"temperature": 0.8, "source": 25},
+    )
+    return Model(problem, {"temperature": 0 * wish, "source": 0 * wish}, between(0.9, 1.1))
+
+
+MODELS |= {"plate": lambda side=100: _heated(side, 2), "block": lambda side=12: _heated(side, 3)}
+
+
+@model
+def transport(side=30):
+    """Entropic optimal transport between two clouds of points, over a factor on the entropy."""
+    sources, sinks = np.random.default_rng(4).random((2, side, 2))
+    costs = np.sum((sources[:, None] - sinks) ** 2, 2)
+    problem = jp.Problem(
+        lambda plan, p: jnp.sum(plan * (costs + 0.1 * p[0] * jnp.log(plan))),
+        eq=lambda plan, _: (plan.sum(0) - 1 / side, plan[1:].sum(1) - 1 / side),
+        lower=1e-14,
+    )
+    return Model(problem, np.full((side, side), side**-2.0), between(0.5, 2))
+
+
+@model
+def depots(count=30):
+    """Written with Python loops: a depot in each disc, with all as close together as can be."""
+    centres = np.random.default_rng(3).uniform(-5, 5, (count, 2))
+
+    def squared_distances(x, _):
+        total = 0
+        for i, j in itertools.combinations(range(count), 2):
+            total += (x[i, 0] - x[j, 0]) ** 2 + (x[i, 1] - x[j, 1]) ** 2
+        return total
+
+    def margins(x, p):
+        return [(p[0] / 2) ** 2 - jnp.sum((x[i] - centres[i]) ** 2) for i in range(count)]
+
+    return Model(jp.Problem(squared_distances, margins), 0 * centres, between(0.6, 1.2))
+
+
 def _trapezoid(states, rates, step):
     return states[1:] - states[:-1] - step * (rates[1:] + rates[:-1]) / 2
 
 
 # The rest are from COPS 3.0 (Dolan, More and Munson). As published, their parameter is 1.
+
+
+@model
+def electrons(count=50):
+    """Charges that repel each other on a sphere, over its radius."""
+    first, second = np.triu_indices(count, 1)
+    start = np.random.default_rng(0).normal(size=(count, 3))
+    problem = jp.Problem(
+        lambda x, _: jnp.sum(1 / jnp.linalg.norm(x[first] - x[second], axis=1)),
+        eq=lambda x, radius: jnp.sum(x**2, 1) - radius[0] ** 2,
+    )
+    return Model(problem, start / np.linalg.norm(start, axis=1)[:, None], between(0.95, 1.05))
 
 
 @model

@@ -1,6 +1,6 @@
 """Time single solves of large sparse problems on one core, beside other solvers.
 
-    python benchmarks/sparse.py [published | families | NAME ...]
+    python benchmarks/sparse.py [published | large | families | NAME ...]
 
 It fails unless every published optimum is reached.
 """
@@ -31,9 +31,10 @@ PUBLISHED = {
     "robot=200": 9.14138,
     "steering=200": 0.554577,
     "gasoil=100": 5.2366e-3,
-    "cartpole=400": None,
-    "cartpole=4000": None,
+    "electrons=50": 1.05518e3,
 }
+LARGE = """depots transport cartpole=400 cartpole=4000 block=12 block=24 plate=100 plate=316
+power_flow=2869""".split()  # noqa: SIM905
 FAMILIES = {
     name: f"cutest.{folder}.{name.lower()}"
     for folder, names in {
@@ -49,7 +50,7 @@ _DIGITS = 5e-5
 
 def problem_named(name):
     if name in FAMILIES:
-        # At their default size of 10,000, the factors of these fill in past the limit.
+        # At their default size of 10,000, the factors of these fill in.
         size = {"n": 1000} if name.startswith("CVXQP") else {}
         return *cutest.load(name, {"module": FAMILIES[name]} | size), np.ones(1)
     model = models.build(name)
@@ -73,6 +74,7 @@ def measure(name):
     others = {"IPOPT": peers.ipopt(*stated)}
     if name not in FAMILIES:
         runs["gradient"] = functools.partial(jax.jit(jax.value_and_grad(total)), row)
+    if name in PUBLISHED:
         others["pounce"] = peers.pounce(*stated)
     if name.startswith("cartpole="):
         others["Fatrop"] = peers.fatrop(*staged_cartpole(int(name[9:])))
@@ -104,7 +106,7 @@ def measure(name):
 
 def main():
     print(machine())
-    missed = []
+    missed, groups = [], {"published": PUBLISHED, "large": LARGE, "families": FAMILIES}
 
     def records(names):
         for name in names:
@@ -112,10 +114,8 @@ def main():
             missed.extend([name] * (not as_published))
             yield record
 
-    for group in sys.argv[1:] or ["published", "families"]:
-        print_records(
-            group, records({"published": PUBLISHED, "families": FAMILIES}.get(group, [group]))
-        )
+    for group in sys.argv[1:] or ["published", "large", "families"]:
+        print_records(group, records(groups.get(group, [group])))
     return f"Not as published: {', '.join(missed)}." if missed else 0
 
 

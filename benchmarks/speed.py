@@ -2,11 +2,9 @@
 
     python benchmarks/speed.py [--variants] [MODEL[=SIZE] ...]
 
-With `--variants`, the other ways to call the solver. On a GPU the same command times jaxpen
-there, and the peers on the host.
+With `--variants`, the other ways to call the solver.
 """
 
-import argparse
 import functools
 import sys
 
@@ -15,7 +13,7 @@ import jax.numpy as jnp
 import models
 import numpy as np
 import peers
-from common import figure, isolated, machine, print_records, take_turns, timed
+from common import figure, isolated, machine, options, print_records, take_turns, timed
 from formulations import formulation, staged_cartpole
 from jax_peers import JAX_PEERS
 
@@ -58,7 +56,10 @@ def against_peers(name):
     stated = formulation(name)
     others = {"IPOPT": (peers.ipopt(*stated), PEER_ROWS)} | _other_peers(name, stated)
     runs = {label: functools.partial(run, rows[:count]) for label, (run, count) in others.items()}
-    times = take_turns(runs | {"ours": lambda: batch(rows)})
+    few = rows[: len(rows) // 8]
+    on_arrays = functools.partial(batch, few, backend="arrays")
+    on_arrays()
+    times = take_turns(runs | {"ours": lambda: batch(rows), "arrays": on_arrays})
     each = times["ours"] / len(rows)
     ratios = {label: f"{figure(times[label] / others[label][1] / each)}x" for label in others}
 
@@ -71,6 +72,7 @@ def against_peers(name):
         "model": name,
         "variables": stated[0]["x"].numel(),
         "µs per solve": figure(1e6 * each),
+        "on arrays": figure(1e6 * times["arrays"] / len(few)),
         "solved": f"{np.mean(sol.success):.1%}",
         "first call, s": f"{first:.1f}",
         "iterations (IPOPT's)": "{:.0f} ({:.0f})".format(*iterations),
@@ -153,17 +155,12 @@ def against_jax_peers():
 
 
 def main():
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("models", nargs="*", default=list(SIZES))
-    parser.add_argument("--variants", action="store_true")
-    options = parser.parse_args()
+    chosen = options(__doc__, SIZES, "--variants")
     print(machine())
-    if options.variants:
-        print_records("Variants", (isolated(variants, name) for name in options.models))
+    if chosen.variants:
+        print_records("Variants", (isolated(variants, name) for name in chosen.models))
         return 0
-    results = {name: isolated(against_peers, name) for name in options.models}
+    results = {name: isolated(against_peers, name) for name in chosen.models}
     print_records("Batches", (row for row, _ in results.values()))
     print("", *isolated(against_jax_peers), sep="\n")
     void = [name for name, (_, counts) in results.items() if not counts]

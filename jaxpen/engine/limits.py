@@ -29,8 +29,8 @@ def stored_entries(form: Form, curvature: Curvature | None) -> int:
     available = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", usable_memory())
     if needed > available or (sparse is None and n > MAX_DENSE_VARIABLES):
         raise ValueError(
-            f"{n:,} variables and {m:,} constraints are too many for a {kind} solver: it would need "
-            f"about {needed / 1e9:,.0f} GB of memory where there are {available / 1e9:,.0f} GB. "
+            f"{n:,} variables and {m:,} constraints are too many for a {kind} solver: it would "
+            f"need about {needed / 1e9:,.0f} GB of memory, and has {available / 1e9:,.0f} GB. "
             f"A dense problem may have {MAX_DENSE_VARIABLES:,} variables. A sparse one may have "
             f"{MAX_SPARSE_VARIABLES:,} variables, with {MOST_DERIVATIVES:,} entries in each "
             f'derivative and {MOST_ENTRIES:,} in its factor. Pass `solver="matrix_free"`.'

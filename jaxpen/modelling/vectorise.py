@@ -126,7 +126,7 @@ def _is_sum(eqn: Equation) -> bool:
 def _live(jaxpr: Jaxpr) -> tuple[list[Equation], set]:
     """The equations that reach a result, and the values that only one sum reads."""
     reads = collections.Counter(atom for atom in jaxpr.outvars if not isinstance(atom, Literal))
-    live, summed = [], set()
+    live, summed = [], set[Any]()
     for eqn in reversed(jaxpr.eqns):
         if any(var in reads for var in eqn.outvars):
             live.append(eqn)

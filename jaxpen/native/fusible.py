@@ -72,7 +72,7 @@ def _apply(eqn: Equation, operands: list) -> list:
 def _selected(parts: Sequence[Array], axis: int) -> Array:
     """Their concatenation."""
     *starts, size = np.cumsum([0, *(np.shape(part)[axis] for part in parts)]).tolist()
-    result = None
+    result: Any = None
     for part, start in zip(map(jnp.asarray, parts), starts, strict=True):
         edges = [(0, 0, 0)] * part.ndim
         edges[axis] = start, size - start - part.shape[axis], 0
@@ -114,7 +114,7 @@ def _joined_while_loop(going: Callable, body: Callable, start: Any) -> Any:
             parts = jnp.split(array, np.cumsum([leaves[k].size for k in group])[:-1])
             for k, part in zip(group, parts, strict=True):
                 values[k] = part.reshape(leaves[k].shape)
-        return structure.unflatten(values)
+        return jax.tree.unflatten(structure, values)
 
     return parted(
         jax.lax.while_loop(

@@ -1,6 +1,7 @@
 """From a task to the native program that runs it."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from .expansion import check_turns, check_type, size_of, turns
 from .graph.builder import Graph, Numbers, TooLarge, Unsupported, joined
 from .graph.opcodes import Op
 from .graph.schedule import Nested, Schedule, Scheduler
+from .kernels.fused import fused_text
 from .llvm.jit import vector_bits
 from .machine import Expansion, expand
 from .resources import usable_cores
@@ -24,6 +26,9 @@ from .task import Task, blank_value
 
 # LLVM takes about 0.06 ms for each operation, and its code is about three times as quick.
 _MOST_COMPILED, _FEWEST_PROBLEMS = 60_000, 256
+# In a rolled program, loops are compiled for so many operations in all, if they have at most so
+# many instructions.
+_WORTH_FUSING, _MOST_FUSED = 5_000_000, 8_000
 # So few problems run one at a time; a vector of lanes costs about twice as much as one lane.
 _SINGLY = 2
 # The instructions among which the interpreter's runs are gathered. More spill the L1 cache.
@@ -90,7 +95,7 @@ def build(
     except TooLarge:
         if tuning != Tuning():
             raise
-    return _rolled(task, avals, mapped, size)
+    return _rolled(task, avals, mapped, size, tuning.straight)
 
 
 def _unrolled(
@@ -114,16 +119,15 @@ def _unrolled(
     code = _assemble(task, avals, mapped, expansion, layout, shape, segments)
     _link(code, scheduler, shape, task, size, schedule.operations)
     if segments is not None:
-        process, key = loaded(), key_of(np.delete(code, [Header.LEAST_SHARE, Header.PROBLEMS]))
-        code[:2] = np.array([key], np.int64).view(np.int32)
-        if not process.has(key):
-            values = _constant_values(graph, schedule)
-            text = straight_text(shape, segments, values, lambda op: process.helper(shape, op))
-            process.add(key, text, len(segments))
+        helper = functools.partial(loaded().helper, shape)
+        values = functools.partial(_constant_values, graph, schedule)
+        _compile(code, len(segments), lambda: straight_text(shape, segments, values(), helper))
     return Program(code, shape.width, schedule.operations, straight)
 
 
-def _rolled(task: Task, avals: Sequence[Any], mapped: Sequence[bool], size: int) -> Program:
+def _rolled(
+    task: Task, avals: Sequence[Any], mapped: Sequence[bool], size: int, straight: bool | None
+) -> Program:
     expansion = expand(task, avals, mapped, RolledGraph, True)
     graph = expansion.graph
     assert isinstance(graph, RolledGraph)
@@ -133,10 +137,25 @@ def _rolled(task: Task, avals: Sequence[Any], mapped: Sequence[bool], size: int)
     slots = memory.slots_of(joined([schedule.constants, *map(graph.whole, graph.held)]))
     constants = slots[slots >= 0], joined([schedule.constants, *graph.held.values()])[slots >= 0]
     layout = _Layout(memory.code, memory.slots, memory.slots_of, constants, memory.tables)
-    code = _assemble(task, avals, mapped, expansion, layout, shape, None)
+    if straight is None:
+        straight = size * memory.work >= _WORTH_FUSING and memory.fusible <= _MOST_FUSED
+    runs: list | None = [] if straight else None
+    code = _assemble(task, avals, mapped, expansion, layout, shape, runs)
     _link(code, scheduler, shape, task, size, memory.work)
     code[Header.KERNELS] = loaded().link_kernels(memory.kernels, graph.word)
-    return Program(code, 1, memory.work, False, True)
+    if runs:
+        helper = functools.partial(loaded().strip_helper, graph.word)
+        _compile(code, len(runs), lambda: fused_text(graph.word, runs, helper))
+    return Program(code, 1, memory.work, bool(runs), True)
+
+
+def _compile(code: Numbers, segments: int, text: Callable[[], str]) -> None:
+    """Name the program, and load its straight-line code unless that is done."""
+    instructions = code[len(Header) :]
+    key = key_of(np.append(code[[Header.WIDTH, Header.WORD]], instructions))
+    code[:2] = np.array([key], np.int64).view(np.int32)
+    if not loaded().has(key):
+        loaded().add(key, text(), segments)
 
 
 def _link(

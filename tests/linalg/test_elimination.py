@@ -86,6 +86,11 @@ def test_in_the_tiles_of_an_accelerator(name, monkeypatch):
     check(name, POLICIES["arrays"])
 
 
+def test_in_the_tiles_of_a_cpu(monkeypatch):
+    monkeypatch.setattr(tiles, "_MOST_UNTILED", 0)
+    check("mesh", POLICIES["arrays"])
+
+
 @pytest.mark.parametrize("proximal", [False, True])
 def test_the_border_is_chosen_by_cost(proximal):
     none, cells = Pattern.of(*np.zeros((2, 0), int), (900, 900)), np.arange(900)

@@ -29,7 +29,6 @@ N, LONG, LANES = 4, 40, 9
 INTEGERS = [np.int8, np.int16, np.int32, np.int64, np.uint8, np.uint16, np.uint32]
 FOREIGN = [np.uint64, np.float16, np.complex64]
 TUNINGS = [Tuning(1, False), Tuning(4, False), Tuning(2, True), Tuning(16, False), Tuning()]
-ROLLED = Tuning(rolled=True)
 
 
 def some(random, dtype, shape):
@@ -271,7 +270,9 @@ def check_values(seed, rolled=False):
         return [a.astype(to.get(a.dtype.kind, np.int64 if wide else np.int32)) for a in results]
 
     def on_lanes(inputs):
-        policy = Policy(tuning=ROLLED if rolled else TUNINGS[seed % len(TUNINGS)])
+        policy = Policy(
+            tuning=Tuning(None, seed % 4 == 3, True) if rolled else TUNINGS[seed % len(TUNINGS)]
+        )
         return over_lanes("test", program, inputs, [True] * len(inputs), LANES, policy)
 
     traced = jax.jit(on_lanes).trace(inputs)

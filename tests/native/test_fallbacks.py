@@ -28,7 +28,7 @@ def test_random_programs_agree_with_xla():
 
 def test_random_programs_agree_when_rolled():
     paths = [random_programs.check_values(seed, rolled=True) for seed in range(12)]
-    assert paths.count("interpreted") > 6
+    assert paths.count("arrays") < 6
 
 
 def test_patterns_of_random_programs_miss_nothing():

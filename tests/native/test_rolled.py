@@ -5,13 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from native.test_compiler import agree
+from native.test_compiler import agree, native
 
 from jaxpen.native import Policy, Tuning, choose, lanes_p, over_lanes
 from jaxpen.native.fusible import fusible
 from jaxpen.native.jaxprs import equations
 
-ROLLED = Tuning(rolled=True)
+ROLLED, FUSED = (Tuning(rolled=True, straight=straight) for straight in (False, True))
 TOLERANCES = {np.float64: 1e-10, np.float32: 2e-3}
 
 
@@ -98,6 +98,23 @@ def test_loops_that_exchange_their_vectors():
         return lax.while_loop(lambda carry: carry[0] < 5, turn, (0, a, b, a[:20] * 2))[1:]
 
     agree(exchange, *normal(np.float64, (40,), (40,)), tuning=ROLLED, tol=0)
+
+
+@pytest.mark.parametrize("dtype", TOLERANCES)
+def test_fused_loops_give_the_same_bits(dtype):
+    """The body is longer than a piece, and the vectors than a strip."""
+
+    def settle(x, y):
+        def turn(carry):
+            count, x = carry
+            terms = [jnp.where(x > k / 40, jnp.exp(-x * x), y * k) for k in range(40)]
+            return count + 1, sum(a * b for a, b in zip(terms, terms[::-1], strict=True)) / 99
+
+        return lax.while_loop(lambda carry: carry[0] < 3, turn, (0, x))[1]
+
+    inputs = normal(dtype, (301,), (301,))
+    (found,), _ = agree(settle, *inputs, tuning=FUSED, tol=TOLERANCES[dtype])
+    np.testing.assert_array_equal(found, native(settle, *inputs, tuning=ROLLED))
 
 
 def test_the_rewriting_for_accelerators_keeps_the_values():

@@ -100,7 +100,8 @@ class Elimination:
         """Two entries of one of its other rows."""
         self.work = chosen.work
         """The multiplications that form and factorise the matrix."""
-        below = Pattern.of(*sparse.tril(graph, -1).coords, graph.shape)
+        strict = sparse.tril(graph, -1)
+        below = Pattern.of(strict.row, strict.col, graph.shape)
         keys = below.rows.astype(np.int64) * total + below.columns
 
         def entry(i: Indices, j: Indices) -> Indices:
@@ -110,7 +111,7 @@ class Elimination:
 
         of_hessian, of_pairs, of_border = (entry(*places) for places in chosen.places)
         self._of_hessian, self._of_border = (chosen.lower, of_hessian), (chosen.outside, of_border)
-        self._products = Terms(of_pairs, *chosen.pairs, total + len(below))
+        self._products = Terms(of_pairs, self.pairs[0], self.pairs[1], total + len(below))
 
         places = np.r_[:total, below.rows], np.r_[:total, below.columns]
         structure = supernodes(chosen.orders[0].in_postorder(graph), places, dtype.itemsize)

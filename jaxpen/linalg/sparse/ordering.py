@@ -29,7 +29,7 @@ def _compressed(graph: sparse.csr_array) -> dict[str, Any]:
 
 
 def minimum_degree(graph: sparse.csr_array) -> Indices:
-    """Liu's multiple minimum degree. SciPy gives it only with a factor, so that drops everything."""
+    """Liu's multiple minimum degree. SciPy gives it only with a factor, here a trivial one."""
     dominant = (graph + sparse.diags_array(1e3 * np.diff(graph.indptr))).tocsc()
     options = {"SymmetricMode": True, "Equil": False, "RowPerm": "NOROWPERM"}
     factor = spilu(dominant, 1, 1, "basic", "MMD_AT_PLUS_A", 0, options=options)

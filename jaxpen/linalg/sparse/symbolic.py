@@ -22,7 +22,7 @@ class Tree(Record):
 
 
 def grow(t: Tree, most: int) -> int:
-    """Fill `parent` and `counts`, by the subtree of each row. Zero if it has over `most` entries."""
+    """Fill `parent` and `counts`, by the subtree of each row. Zero past `most` entries."""
     for i in range(t.n):
         t.parent[i], t.counts[i], t.mark[i] = t.n, 0, i
         for at in range(t.starts[i], t.starts[i + 1]):

@@ -24,10 +24,17 @@ from .ordering import Finder, Ordered, kernels
 Stack = Float[Array, "tiles side side"]
 # A step of the scan costs as much as so many multiplications: on a CPU, and on an accelerator,
 # where it launches about ten kernels of some microseconds each for thousands of problems.
-_STEP_COST = {False: 300, True: 100_000}
-# On a CPU, tiles pay once a column has about so many entries for each of their rows.
-_ENTRIES_FOR_SIDE = 3
-_SIDES = 1, 8, 16, 32
+_STEP_COST = {False: 1000, True: 100_000}
+# On a CPU, tiles pay once a column has about so many entries for each of their rows. They are also
+# needed past so many multiplications, each of which would otherwise take four indices.
+_ENTRIES_FOR_SIDE, _MOST_UNTILED = 10, 10_000_000
+_SIDES, _PARALLEL_SIDE = (8, 16, 32), 32
+
+
+def _side_on_cpu(ordered: Ordered) -> int:
+    column = 2 * ordered.work / ordered.entries
+    least = 1 if ordered.work <= _MOST_UNTILED else _SIDES[0]
+    return max([least, *(side for side in _SIDES if _ENTRIES_FOR_SIDE * side <= column)])
 
 
 def _schedule(levels: Sequence[Indices], costs: Sequence[int], step_cost: int) -> list[Indices]:
@@ -59,18 +66,18 @@ def _schedule(levels: Sequence[Indices], costs: Sequence[int], step_cost: int) -
     return results
 
 
-def _at(steps: Indices, *columns: tuple[Indices, int]) -> Indices:
+def _at(steps: Indices, *columns: tuple[Indices, Any]) -> Indices:
     """For each column of the items, and its value in an empty place: that of each step."""
     return np.stack([np.append(values, spare)[steps] for values, spare in columns], 1).astype(
         np.int32
     )
 
 
-def _get(array: Array, places: Array) -> Array:
+def _get(array: Array, places: Array | Indices) -> Array:
     return array.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _put(array: Array, places: Array, values: Array, how: str = "set") -> Array:
+def _put(array: Array, places: Array | Indices, values: Array, how: str = "set") -> Array:
     update = getattr(array.at[places], how)
     return update(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
@@ -105,10 +112,7 @@ class Tiles:
         self._definite, parallel = definite, jax.default_backend() != "cpu"
         self._step_cost, n = _STEP_COST[parallel], graph.shape[0]
         best = min(orders, key=lambda o: o.work + self._step_cost * int(o.heights()[-1]))
-        fitting = [
-            side for side in _SIDES if _ENTRIES_FOR_SIDE * side * best.entries <= 2 * best.work
-        ]
-        self.side = side = _SIDES[-1] if parallel else max(fitting, default=1)
+        self.side = side = _PARALLEL_SIDE if parallel else _side_on_cpu(best)
 
         leader, level, spare = np.zeros((3, n + 1), np.int32)
         kernels()[symbolic.gather_subtrees](best.tree, side, leader, level, spare)
@@ -124,7 +128,7 @@ class Tiles:
         if side > 1:
             self._ordered = Ordered.of((belongs.T @ graph @ belongs).tocsr(), np.arange(count))
         self.size: int = (self._ordered.entries + 2) * side**2
-        """Of the factor. Two spare tiles serve the empty places of a step: an identity, and zeros."""
+        """Of the factor. An identity and a tile of zeros serve the empty places of a step."""
 
     @functools.cached_property
     def _pattern(self) -> tuple[Indices, Indices, Indices, Finder]:
@@ -133,7 +137,7 @@ class Tiles:
         columns = np.repeat(np.arange(self._sets), heights)
         return rows, columns, np.cumsum(heights) - heights, Finder(rows, heights)
 
-    def _steps(self, with_updates: bool) -> list[Indices]:
+    def _steps(self, with_updates: bool) -> list:
         (rows, columns, diagonal, find), side = self._pattern, self.side
         level, below = self._ordered.heights()[:-1], np.flatnonzero(rows != columns)
         (identity, zero), none = len(rows) + np.arange(2), self._sets
@@ -158,11 +162,11 @@ class Tiles:
         return [_at(own, *items) for own, (_, items) in zip(steps, phases, strict=True)]
 
     @functools.cached_property
-    def _solve_steps(self) -> list[Indices]:
+    def _solve_steps(self) -> list:
         return self._steps(with_updates=False)
 
     @functools.cached_property
-    def _factor_steps(self) -> list[Indices]:
+    def _factor_steps(self) -> list:
         return self._steps(with_updates=True)
 
     def _pivots(self, factor: Array) -> Float[Array, "sets side"]:

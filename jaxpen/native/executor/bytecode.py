@@ -5,13 +5,13 @@ JAX's persistent cache sees all of it.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..graph.builder import Numbers, TooLarge, Unsupported, small
 from ..graph.opcodes import Op
-from ..graph.schedule import Nested
+from ..graph.schedule import NODE_COLUMN, Nested
 from .interpreter import Control
 from .queue import Header, Item, Transfer
 from .vectors import SIGNATURES, Shape
@@ -36,6 +36,8 @@ class Kernel(NamedTuple):
     number: int
     cost: int
     arguments: list[tuple[int, int]]
+    fused: Any = None
+    """What may be compiled to stand in for it."""
 
 
 def _joined(parts: Sequence[np.ndarray]) -> Numbers:
@@ -86,7 +88,7 @@ def _runs(code: np.ndarray, shape: Shape) -> Numbers:
     return rows[kept]
 
 
-def _code(parts: list, shape: Shape, segments: list[np.ndarray] | None) -> Numbers:
+def _code(parts: list, shape: Shape, segments: list | None) -> Numbers:
     """`segments` collects those that straight-line code may stand in for."""
     words = []
     for part in parts:
@@ -98,11 +100,14 @@ def _code(parts: list, shape: Shape, segments: list[np.ndarray] | None) -> Numbe
         elif isinstance(part, Kernel):
             cost, arguments = min(part.cost, 2**30), np.ravel(part.arguments)
             call = [part.number, cost, len(part.arguments), *arguments]
+            if segments is not None and part.fused is not None:
+                words.append(small([Control.COMPILED, 5 + len(call), len(segments)]))
+                segments.append(part.fused)
             words.append(small([Control.KERNEL, 2 + len(call), *call]))
         # An assignment whose value was computed in place is left with nothing to do.
         elif len(part := part[part[:, 0] != Op.ASSIGN]):
             runs = _runs(part, shape)
-            if segments is not None:
+            if segments is not None and part.shape[1] == NODE_COLUMN:
                 words.append(small([Control.COMPILED, 3 + len(runs), len(segments)]))
                 segments.append(part)
             words.append(runs)
@@ -115,7 +120,7 @@ def assemble(
     constants: tuple[Numbers, np.ndarray, np.ndarray],
     transfers: dict[Header, list[Buffer]],
     entries: dict[Header, list],
-    segments: list[np.ndarray] | None,
+    segments: list | None,
     tables: Sequence[np.ndarray],
 ) -> Numbers:
     """`constants` are their slots, their 64 bits, and which are real."""

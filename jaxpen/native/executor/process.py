@@ -4,6 +4,7 @@ import collections
 import ctypes
 import functools
 import hashlib
+import mmap
 import threading
 from collections.abc import Iterable
 from typing import Any
@@ -27,7 +28,7 @@ INTERFACE_VERSION = 3
 # Straight-line code is kept for so many programs. An older one runs in the interpreter, which
 # gives the same bits.
 _MOST_PROGRAMS = 128
-_FROM_C = "malloc", "free", "pthread_create", "pthread_join", "pthread_self", "usleep"
+_FROM_C = "malloc", "free", "pthread_create", "pthread_join", "pthread_self", "usleep", "madvise"
 _FROM_PYTHON = tuple(name for name in queue.Process.fields() if name.startswith("Py"))
 _MESSAGES = {
     "no_memory": "jaxpen is out of memory.",
@@ -60,7 +61,8 @@ class _Loaded:
         self._interpreters: dict[Shape, Library] = {}
         self._programs = collections.OrderedDict[int, tuple[int, Library, np.ndarray]]()
         self._retired: list[tuple] = []
-        self._kernels: list[Library | Compiled] = []
+        self._kernels: list[Compiled] = []
+        self._strips: dict[int, Library] = {}
         self._record: Any = queue.Process(
             calls=np.zeros(1, np.int64),
             interpreters=np.zeros(32, np.int64),
@@ -69,6 +71,7 @@ class _Loaded:
             kernels=np.zeros(2 * len(KERNELS), np.int64),
             linked=np.zeros(2, np.int64),
             places=2 * _MOST_PROGRAMS,
+            huge_pages=getattr(mmap, "MADV_HUGEPAGE", 0),
             version=INTERFACE_VERSION,
             main_thread=threading.main_thread().ident,
             exception=np.zeros(3, np.int64),
@@ -110,9 +113,7 @@ class _Loaded:
     def _compile(self, kernels: list, word: int) -> dict[Any, int]:
         found, in_ir = {}, (strips.run_strips, strips.reduce)
         if any(kernel in in_ir for kernel in kernels):
-            self._kernels.append(
-                text := Library(strips.strips_text(word, self._scalars.ctypes.data))
-            )
+            self._strips[word] = text = Library(strips.strips_text(word, self._scalars.ctypes.data))
             found = {kernel: text.address(kernel.__name__) for kernel in in_ir}
         if kernels := [kernel for kernel in kernels if kernel not in in_ir]:
             self._kernels.append(code := Compiled(*kernels, WORD=word, LANES=PACK_BYTES // word))
@@ -132,6 +133,9 @@ class _Loaded:
 
     def helper(self, shape: Shape, op: int) -> int:
         return self._interpreters[shape].address(Op(op).name)
+
+    def strip_helper(self, word: int, op: int) -> int:
+        return self._strips[word].address(Op(op).name)
 
     def has(self, key: int) -> bool:
         with self._lock:

@@ -48,6 +48,7 @@ _EXTENSION, _API, _ARGUMENTS, _RESULTS, _DATA, _ERROR_CREATE = 1, 2, 9, 14, 3, 6
 _METADATA, _CANCELLED, _RESOURCE_EXHAUSTED, _FAILED_PRECONDITION = 1, 1, 8, 9
 # A thread runs so many words of code, about a tenth of a second, between looks for a signal.
 _BUDGET = 2**28
+_HUGE_PAGE = 2**21
 _NAP_MICROSECONDS, _MOST_SKIPPED = 20, 10_000
 
 
@@ -69,6 +70,9 @@ class Process(Record):
     pthread_join: int
     pthread_self: int
     usleep: int
+    madvise: int
+    huge_pages: int
+    """The advice that asks for them, or zero. A fault for each small page slows a large solve."""
     scalars: int
     """A bit for each scalar function that is linked."""
     kernels: Int64s
@@ -288,9 +292,13 @@ def _work(job: _Job) -> int:
     program, process = job.program, Process(PROCESS)
     width, word = program[Header.WIDTH], program[Header.WORD]
     alignment = max(width * word, PACK_BYTES)
-    memory = call(process.malloc, program[Header.SLOTS] * width * word + 2 * alignment)
+    size = program[Header.SLOTS] * width * word + 2 * alignment
+    memory = call(process.malloc, size)
     if not memory:
         return 0
+    if size > 2 * _HUGE_PAGE and process.huge_pages:
+        first = (memory + _HUGE_PAGE - 1) & -_HUGE_PAGE
+        call(process.madvise, first, (memory + size - first) & -_HUGE_PAGE, process.huge_pages)
     slots = Int8s((memory + alignment - 1) & -alignment)
     problems, share, finished = stack_words(width), stack_words(2), 0
     for lane in range(width):

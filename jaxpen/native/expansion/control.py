@@ -22,12 +22,14 @@ def _for_lanes(e: Expander, mask: Numbers) -> Iterator[None]:
     e.lanes = outer
 
 
-def _branch(e: Expander, taken: Numbers, jaxpr: Jaxpr, operands: list[Numbers]) -> Numbers:
+def _branch(
+    e: Expander, taken: Numbers, jaxpr: Jaxpr, operands: list[Numbers], seldom: bool = False
+) -> Numbers:
     """A branch's results, joined. They mean nothing where it is not `taken`."""
     graph = e.graph
     guard, first = graph.op(Op.BOTH, e.lanes, taken), len(graph)
     with graph.inside(is_loop=False) as region, _for_lanes(e, guard):
-        region.guard = int(guard)
+        region.guard, region.seldom = int(guard), seldom
         results = joined(e.evaluate(jaxpr, operands))
         new = (results & NODE >= first) & (graph.words[results & NODE, 3] > Op.WHOLE)
         nested = graph.regions[-1] is not region
@@ -95,7 +97,9 @@ def _while(e: Expander, eqn: Equation, *operands: Numbers) -> list[Numbers]:
     stop = split + eqn.params["body_nconsts"]
     start = operands[stop:]
     if _turns_once(eqn):
-        after = _branch(e, start[0], eqn.params["body_jaxpr"], [*operands[split:stop], *start])
+        after = _branch(
+            e, start[0], eqn.params["body_jaxpr"], [*operands[split:stop], *start], True
+        )
         return shaped_like(e.select(start[0], after, joined(start)), start)
 
     def going(carry: Numbers) -> Numbers:

@@ -117,8 +117,9 @@ class Expander:
         name = name_of(eqn)
         if name in CALLS:
             return self.evaluate(called(eqn), operands)
-        for atom in (*eqn.invars, *eqn.outvars) if name != "routine" else ():
-            check_type(atom.aval)
+        # Each operand is some result or input, and was checked as that. A factor may be any size.
+        for var in eqn.outvars if name != "routine" else ():
+            check_type(var.aval)
         if name in MOVES:
             return MOVES[name](*operands, **eqn.params)
         results = RULES.get(name, RULES["default"])(self, eqn, *operands)

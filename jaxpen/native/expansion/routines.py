@@ -41,7 +41,7 @@ def _sums(e: Any, eqn: Equation, terms: Terms, a: Numbers, b: Numbers) -> list[N
 
 
 def _gram(e: Any, eqn: Equation, _: None, *operands: Numbers) -> list[Numbers]:
-    _, a, weights = operands
+    a, weights = operands[1:]
     if (products := a.size * a.shape[1] // 2) < FEWEST_PRODUCTS or not _is_full(e, a, weights):
         return through(e, eqn.params["routine"].define, eqn, operands)
     check_work(e, products, in_block=True)
@@ -83,7 +83,7 @@ def _substitute(
     if isinstance(graph, RolledGraph):
         result = matrices.substitute(graph, structure, int(factor[0] & NODE), right)
         return [e.fitted(result, eqn.outvars[0].aval.dtype)]
-    graph.reserve(4 * np.count_nonzero(factor))
+    graph.reserve(4 * int(np.count_nonzero(factor)))
     x, record = right[structure.order], _unrolled(e, eqn, structure, np.ascontiguousarray(factor))
     _kernels()[elimination.substitute](graph.record, record, x)
     return [x[np.argsort(structure.order)]]

@@ -52,7 +52,7 @@ def _copier(e: Expander, body: Jaxpr) -> Advance:
 
 def _as_loop(e: Expander, graph: RolledGraph, eqn: Equation, operands: list[Numbers]) -> list:
     length, (fixed, carried) = eqn.params["length"], scan_parts(eqn)
-    start, stacked = [graph.wholes(0), *operands[fixed : fixed + carried]], []
+    start, stacked = [graph.wholes(0), *operands[fixed : fixed + carried]], list[Numbers]()
 
     def body(flat: Numbers) -> Numbers:
         count, *carry = shaped_like(flat, start)

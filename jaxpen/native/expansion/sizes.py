@@ -34,7 +34,7 @@ def size_of(jaxpr: Jaxpr, only: Collection[str] | None = None) -> int:
 
 
 def _size(eqn: Equation, name: str) -> int:
-    shapes = [getattr(atom.aval, "shape", ()) for atom in (*eqn.invars, *eqn.outvars)]
+    shapes: list = [getattr(atom.aval, "shape", ()) for atom in (*eqn.invars, *eqn.outvars)]
     match name:
         case "sums":
             return len(eqn.params["routine"].structure.targets)

@@ -44,6 +44,7 @@ class Region:
     guard: int = 0
     end: int = 0
     """How many nodes there were when it closed."""
+    seldom: bool = False
 
 
 @functools.cache

@@ -93,7 +93,7 @@ def place(w: Work, regions: Regions) -> None:
             continue
         region = node[2] if node[3] in (Op.ASSIGN, Op.EXPORT) else w.region[i]
         outer = home[i] if node[3] in (Op.ASSIGN, Op.EXPORT) else region
-        # A rare branch keeps its nodes, unless they can leave the loop of steps or that of problems.
+        # A rare branch keeps its nodes, unless they can leave the loop of steps or of problems.
         rare = False
         while regions.depth[outer] > regions.depth[home[i]]:
             rare = rare or not regions.is_loop[outer]

@@ -23,6 +23,7 @@ class Nested(NamedTuple):
     guard: int
     """A slot."""
     parts: list
+    seldom: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -174,7 +175,9 @@ class Scheduler:
             elif part[0] in self._live:
                 region = self._graph.regions[part[0]]
                 guard = int(self._work.slot[region.guard])
-                parts.append(Nested(region.is_loop, guard, self._nested(part[1], code)))
+                parts.append(
+                    Nested(region.is_loop, guard, self._nested(part[1], code), region.seldom)
+                )
             else:
                 parts += self._nested(part[1], code)
         return parts

@@ -90,7 +90,7 @@ exit:
 """
 
 
-class _Writer(Writer):
+class VectorWriter(Writer):
     """For vectors anywhere in memory."""
 
     def taken(self) -> str:
@@ -136,7 +136,7 @@ class _Writer(Writer):
         self.lines.append(f"{variable}.next = getelementptr i8, ptr {variable}, i64 {step}")
 
 
-def _elementwise(writer: _Writer, op: int) -> None:
+def _elementwise(writer: VectorWriter, op: int) -> None:
     name, kinds = f"run{op}", SIGNATURES[op].replace("X", "I")
     writer.loop(name, "instruction", {f"at{k}": ("ptr", f"%at{k}") for k in range(len(kinds))})
     result, *sources = (f"%{name}.at{k}" for k in range(len(kinds)))
@@ -149,7 +149,7 @@ def _elementwise(writer: _Writer, op: int) -> None:
     writer.lines.append(f"br i1 {more}, label %{name}, label %done")
 
 
-def _run_text(writer: _Writer) -> str:
+def _run_text(writer: VectorWriter) -> str:
     word = writer.emit(f"load {writer.scalars['I']}, ptr {writer.slot(writer.field('%pair', 1))}")
     writer.write(writer.slot(writer.field("%pair", 0)), writer.filled(word), "I")
     fill = writer.taken()
@@ -169,7 +169,7 @@ def _run_text(writer: _Writer) -> str:
     )
 
 
-def _reduction(writer: _Writer, op: int, neutral: str, count: str) -> None:
+def _reduction(writer: VectorWriter, op: int, neutral: str, count: str) -> None:
     """Whole packs while more follow, then the last one masked, then across the lanes."""
     name, kind, width = f"fold{op}", SIGNATURES[op][0], writer.shape.width
     kind, op = ("I", Op.AND if op == Op.BOTH else Op.OR) if kind == "M" else (kind, op)
@@ -196,7 +196,7 @@ def _reduction(writer: _Writer, op: int, neutral: str, count: str) -> None:
     writer.lines += [f"store {writer.scalars[kind]} {result}, ptr %out", "ret void"]
 
 
-def _reduce_text(writer: _Writer) -> str:
+def _reduce_text(writer: VectorWriter) -> str:
     whole, width = writer.scalars["I"], writer.shape.width
     neutral = writer.filled(writer.emit(f"load {whole}, ptr %neutral"))
     last = writer.emit(f"and i64 {writer.emit('sub i64 %count, 1')}, {width - 1}")
@@ -212,7 +212,7 @@ def _reduce_text(writer: _Writer) -> str:
 
 def strips_text(word: int, scalar_functions: int) -> str:
     """The IR of `run_strips` and `reduce`."""
-    writer = _Writer(Shape(PACK_BYTES // word, word))
+    writer = VectorWriter(Shape(PACK_BYTES // word, word))
     helpers, declarations = helper_functions(writer.shape, scalar_functions)
     texts = _run_text(writer), _reduce_text(writer)
     return "\n".join([*texts, *helpers, *(declarations | writer.declarations)])

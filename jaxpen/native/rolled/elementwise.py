@@ -81,8 +81,8 @@ class Elementwise:
         sets = self._sets({k: facts[k] for k, group in waiting.items() if not group.scalar}, rows)
         for numbers in list(sets):
             own = waiting.get(numbers[0])
-            if len(numbers) == 1 and own and (found := self._in_place(op, facts[numbers[0]], own)):
-                groups[numbers[0], Fact.ACTION : Fact.KEY] = found
+            if len(numbers) == 1 and own and (done := self._in_place(op, facts[numbers[0]], own)):
+                groups[numbers[0], Fact.ACTION : Fact.KEY] = done
                 sets.remove(numbers)
         results = np.empty(count, np.int64)
         self._run[grouping.write_results](record, results)
@@ -171,7 +171,7 @@ class Elementwise:
             if high - low >= _SPARSEST * count:
                 used = np.zeros(length, bool)
                 used[places] = True
-                places, length = (np.cumsum(used) - 1)[places], np.count_nonzero(used)
+                places, length = (np.cumsum(used) - 1)[places], int(used.sum())
             elif length > _SPARSEST * count:
                 places, length = places - low, high - low + 1
             layout = np.full((len(rows), length), HOLE)

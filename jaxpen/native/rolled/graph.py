@@ -121,7 +121,7 @@ class RolledGraph(Storage):
         return self.by_node(
             variables,
             lambda scalars: Graph.aliases(self, scalars, region),
-            lambda node: self.vector_leaf(Op.ALIAS, self.lengths[node], node, region),
+            lambda node: self.vector_leaf(Op.ALIAS, int(self.lengths[node]), node, region),
         )
 
     def exported(self, results: Numbers) -> Numbers:

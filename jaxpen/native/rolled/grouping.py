@@ -70,7 +70,8 @@ def _survey(g: Grouping, row: Int64s, merged: Int64s) -> None:
             if not g.lengths[node] and seen[0] <= _FEW:
                 _note(seen, node)
         others += int(varies)
-    structure = others > 0 or 4 * zeros >= 3 * g.count or constants[0] == 1
+    mask = g.words[4 * (row[0] & NODE) + 3] == Op.WHOLE
+    structure = others > 0 or 4 * zeros >= (3 if mask else 1) * g.count or constants[0] == 1
     merged[1] = int(constants[0] > _FEW or not structure)
     merged[0] = int((merged[1] and 2 * zeros < g.count - others) or not structure)
     merged[2] = int(scalars[0] > _FEW)

@@ -26,7 +26,10 @@ def _laid_out(graph: Storage, matrix: Numbers, spare: int = 0) -> tuple[Numbers,
 def _by_columns(graph: Storage, matrix: Numbers) -> tuple[At, int]:
     """Where it is stored by columns, and their distance. It is copied only if it must be."""
     ld = int(matrix[-1, -1] - matrix[-1, 0] >> 32) // max(matrix.shape[1] - 1, 1)
-    if ld >= 0 and (found := graph.in_place(matrix, _grid(*matrix.shape, ld))) is not None:
+    if (
+        ld >= 0
+        and (found := graph.in_place(matrix, _grid(len(matrix), matrix.shape[1], ld))) is not None
+    ):
         return found, ld
     layout, ld = _laid_out(graph, matrix)
     return At(graph.pack(layout)), ld
@@ -35,7 +38,7 @@ def _by_columns(graph: Storage, matrix: Numbers) -> tuple[At, int]:
 def _prefers_columns(matrix: Numbers) -> bool:
     """A matrix and its transpose make opposite choices, and so share one copy."""
     down, across = (np.count_nonzero(np.diff(matrix, axis=k) == _NEXT) for k in (0, 1))
-    return down > across if down != across else matrix.shape[0] >= matrix.shape[1]
+    return bool(down > across) if down != across else matrix.shape[0] >= matrix.shape[1]
 
 
 def _lower(matrix: Numbers) -> Numbers:
@@ -71,7 +74,7 @@ def _add_product(
 
 
 def product(graph: Storage, left: Numbers, right: Numbers) -> Numbers:
-    (rows, inner), columns = left.shape, right.shape[1]
+    rows, columns = len(left), right.shape[1]
     if columns == 1:
         return _times_vector(graph, left, right[:, 0])[:, None]
     if rows == 1:

@@ -12,6 +12,7 @@ from ..graph.builder import NODE, Numbers
 from ..graph.opcodes import Op, arity
 from ..graph.schedule import NODE_COLUMN, Nested, Schedule
 from ..kernels import KERNELS, strips
+from ..kernels.fused import Run
 from ..kernels.strips import Kind
 from ..llvm.subset import PACK_BYTES
 from .storage import OWN, At, Listed, Storage
@@ -46,16 +47,13 @@ class Memory:
         self.slots = graph.padded(schedule.slots)
         self._start: dict[int, int] = {}
         self._allocate()
-        self._scratch, self._tables = self.slots, list[np.ndarray]()
+        self._scratch, self.tables = self.slots, list[np.ndarray]()
         self._table_starts: dict[int, int] = {}
         self._table_bytes = 0
         self.kernels: set[int] = set()
-        self.work = 0
+        self.work = self.fusible = 0
+        """The scalar operations of all the code, and the instructions that are worth compiling."""
         self.code = self._translate(steps)
-
-    @property
-    def tables(self) -> list[np.ndarray]:
-        return self._tables
 
     def _split(self, code: Nested, loops: tuple[list[int], ...]) -> Nested:
         span, parts = [len(self._steps), 0], list[_Step | Nested]()
@@ -72,7 +70,7 @@ class Memory:
                 parts.append(step := _Step(rows, kind, len(self._steps), loops))
                 self._steps.append(step)
         span[1] = len(self._steps) - 1
-        return Nested(code.is_loop, code.guard, parts)
+        return code._replace(parts=parts)
 
     def _kinds(self, nodes: Numbers) -> np.ndarray:
         words = self._words[nodes]
@@ -155,15 +153,15 @@ class Memory:
         root, offset = self._graph.owner(node)
         return self._start[root] + offset if root in self._start else -1
 
-    def _translate(self, code: Nested) -> Nested:
+    def _translate(self, code: Nested, seldom: bool = False) -> Nested:
         parts: list = []
         for part in code.parts:
             if isinstance(part, Nested):
-                parts.append(self._translate(part))
+                parts.append(self._translate(part, seldom or part.seldom))
             elif part.kind == 0:
                 parts.append(self._scalars(part.rows))
             else:
-                parts += self._block(part) if part.kind < 0 else self._strips(part)
+                parts += self._block(part) if part.kind < 0 else self._strips(part, seldom)
         return code._replace(parts=parts)
 
     def _scalars(self, rows: np.ndarray) -> np.ndarray:
@@ -176,7 +174,7 @@ class Memory:
         return rows
 
     def _table(self, table: np.ndarray) -> tuple[int, int]:
-        self._tables.append(table)
+        self.tables.append(table)
         self._table_bytes += table.nbytes
         return Base.TABLES, self._table_bytes - table.nbytes
 
@@ -201,39 +199,53 @@ class Memory:
         calls = graph.blocks[own].calls
         return [self._kernel(f, list(map(argument, given)), cost) for f, given, cost in calls]
 
-    def _strips(self, step: _Step) -> list[Kernel]:
+    def _run(self, step: _Step) -> Run:
+        """What only this run needs gets a strip of the scratch space."""
         word, rows = self._graph.word, list(self._instructions(step))
         last_read = {node: k for k, (_, _, read) in enumerate(rows) for node in read}
-        end, places, free = self._scratch * word, dict[int, tuple[int, int]](), list[int]()
-        scalars, code = list[int](), list[int]()
+        end, held, free, instructions = self._scratch * word, dict[int, int](), list[int](), []
 
-        def reserve(size: int) -> int:
-            nonlocal end
-            end += size
-            return end - size
-
-        def operand(node: int) -> tuple[int, int]:
-            if node not in places and self._lengths[node]:
-                return self._address(node) * word, Kind.WHOLE
-            if node not in places:
-                places[node] = reserve(PACK_BYTES), Kind.SCALAR
-                scalars.extend([places[node][0], self._address(node) * word])
-            return places[node]
+        def place(node: int) -> tuple[int, int]:
+            if node in held:
+                return held[node], Kind.STRIP
+            return self._address(node) * word, Kind.WHOLE if self._lengths[node] else Kind.SCALAR
 
         for k, (op, node, read) in enumerate(rows):
-            operands = list(map(operand, read))
-            for spent in {n for n in read if last_read[n] == k and n in places}:
-                if places[spent][1] == Kind.STRIP:
-                    free.append(places[spent][0])
+            operands = list(map(place, read))
+            free += [held[spent] for spent in set(read) if last_read[spent] == k and spent in held]
             if node not in self._start:
-                places[node] = free.pop() if free else reserve(_STRIP), Kind.STRIP
-            if op != Op.COPY or operands[0] != operand(node):
-                code += [op, *operand(node), *np.ravel(operands), *[0, 0] * (3 - len(read))]
+                held[node], end = (free.pop(), end) if free else (end, end + _STRIP)
+            if op != Op.COPY or operands[0] != place(node):
+                instructions.append((op, place(node), operands))
         self.slots = max(self.slots, end // word)
-        count, size = len(code) // strips.INSTRUCTION_WORDS, self._graph.padded(step.kind) * word
-        table = self._table(
-            np.array([len(scalars) // 2, *scalars, *code], np.int64).astype(np.int32)
+        return Run(instructions, self._graph.padded(step.kind) * word, _STRIP)
+
+    def _strips(self, step: _Step, seldom: bool) -> list[Kernel]:
+        run, word, code = self._run(step), self._graph.word, list[int]()
+        if not (count := len(run.instructions)):
+            return []
+        # Each scalar gets a pack, after the strips.
+        places = [
+            place for _, result, operands in run.instructions for place in (result, *operands)
+        ]
+        ends = (offset + _STRIP for offset, kind in places if kind == Kind.STRIP)
+        first, scalars = max(ends, default=self._scratch * word), dict[int, int]()
+        for op, result, operands in run.instructions:
+            code += [op, *result]
+            for offset, kind in operands:
+                if kind == Kind.SCALAR:
+                    offset = scalars.setdefault(offset, first + PACK_BYTES * len(scalars))
+                code += [offset, kind]
+            code += [0, 0] * (3 - len(operands))
+        self.slots = max(self.slots, (first + PACK_BYTES * len(scalars)) // word)
+        pairs = [offset for slot, pack in scalars.items() for offset in (pack, slot)]
+        table = self._table(np.array([len(scalars), *pairs, *code], np.int64).astype(np.int32))
+        numbers = [(Base.ZERO, number) for number in (count, run.size, _STRIP)]
+        kernel = self._kernel(
+            strips.run_strips, [table, *numbers, (Base.SLOTS, 0)], count * step.kind
         )
-        numbers = [(Base.ZERO, number) for number in (count, size, _STRIP)]
-        arguments = [table, *numbers, (Base.SLOTS, 0)]
-        return [self._kernel(strips.run_strips, arguments, count * step.kind)] if count else []
+        # Inside the loop of problems, and another.
+        if len(step.loops) < 2 or seldom or count < 2:
+            return [kernel]
+        self.fusible += count
+        return [kernel._replace(fused=run)]

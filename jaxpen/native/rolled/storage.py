@@ -123,7 +123,8 @@ class Storage(Graph):
             read = {place.node for place in places if isinstance(place, At)} - {OWN}
             vectors = sorted(node for node in read if self.lengths[node])
             (scalar,) = read.difference(vectors) or [after]
-            token = Graph.fold(self, Op.JOIN, numbers(vectors or [0]), [len(vectors) or 1], False)
+            joined = numbers(vectors or [0])
+            token = Graph.fold(self, Op.JOIN, joined, np.array([len(joined)]), False)
             node = int(self.node_op(Op.BLOCK, token[0], scalar, self.wholes(len(self._made))))
             self.lengths[node], self.blocks[node], self._made[block] = block.length, block, node
         return self._made[block]

@@ -1,0 +1,169 @@
+"""Compile each batch and its gradient for an H100, and count the kernels that it would launch.
+
+    python benchmarks/gpu.py [--run] [MODEL[=SIZE] ...]
+
+No GPU is needed, only `pip install ".[gpu-compile]"`. The command fails on a host callback, on a
+warning of slow constant folding, and on more launches than `MOST_LAUNCHES` allows.
+
+With `--run` it needs a GPU. It then times each there, and fails unless the answers and gradients
+agree with the CPU's.
+"""
+
+import collections
+import contextlib
+import os
+import re
+import sys
+import tempfile
+import time
+from unittest import mock
+
+os.environ.setdefault("JAX_SKIP_CUDA_CONSTRAINTS_CHECK", "1")
+
+import jax
+import jax.numpy as jnp
+import models
+import numpy as np
+from common import best_time, figure, isolated, machine, options, print_records
+from jax.experimental import topologies
+
+import jaxpen as jp
+
+SIZES = dict.fromkeys(("hs71", "arm", "gibbs", "ten_bar_truss", "curve_fit", "surrogate"), 65_536)
+SIZES |= dict.fromkeys(("pendulum", "rollout", "portfolio", "cartpole=40", "power_flow=30"), 4096)
+SIZES |= {"power_flow=118": 1024}
+MOST_LAUNCHES = {"arm": 200, "cartpole=40": 500, "power_flow=30": 500}
+# From NVIDIA's data sheet for the SXM5 board.
+_H100 = {
+    "core_count": 132,
+    "fpus_per_core": 128,
+    "clock_rate_ghz": 1.98,
+    "threads_per_warp": 32,
+    "threads_per_block_limit": 1024,
+    "threads_per_core_limit": 2048,
+    "registers_per_core_limit": 2**16,
+    "registers_per_block_limit": 2**16,
+    "shared_memory_per_block": 48 * 1024,
+    "shared_memory_per_block_optin": 227 * 1024,
+    "shared_memory_per_core": 228 * 1024,
+    "l2_cache_size": 50 * 2**20,
+    "device_memory_size": 79 * 2**30,
+    "memory_bandwidth": 3352 * 10**9,
+    "block_dim_limit_x": 2**31 - 1,
+    "block_dim_limit_y": 2**16 - 1,
+    "block_dim_limit_z": 2**16 - 1,
+    "cuda_compute_capability": "{ major: 9 }",
+}
+_SOFTWARE = 'platform_name: "CUDA" dnn_version_info { major: 9 minor: 7 } '
+_SOFTWARE += "runtime_version { major: 12 minor: 8 }"
+_KERNEL = re.compile(r"[)\]}] (fusion|custom-call|copy|sort|cholesky|triangular-solve)\(")
+_CONTROL = re.compile(r"[)\]}] (while|conditional|call)\(")
+_CALLEES = re.compile(r"(?:body|condition|to_apply|_computations?)=(\{[^}]*\}|%[\w.-]+)")
+
+
+def launches(module):
+    """Kernels, library calls and copies in one pass through every loop, which is about one
+    iteration. A loop of known length counts that many times.
+    """
+    lines, name = collections.defaultdict(list), None
+    for line in module.splitlines():
+        if header := re.match(r"(ENTRY )?(%[\w.-]+) .*\{$", line):
+            name = "main" if header[1] else header[2]
+        lines[name].append(line)
+
+    def of(line):
+        if not _CONTROL.search(line):
+            return int(bool(_KERNEL.search(line)))
+        turns = re.search(r"known_trip_count\W+n\W+(\d+)", line)
+        callees = re.findall(r"%[\w.-]+", " ".join(_CALLEES.findall(line)))
+        return int(turns[1] if turns else 1) * sum(sum(map(of, lines[name])) for name in callees)
+
+    return sum(map(of, lines["main"]))
+
+
+def _functions(name):
+    model = models.build(name)
+
+    def value(rows):
+        sol = jp.solve_batch(model.problem, model.x0, rows)
+        return sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(sol.x)), sol
+
+    rows = model.draw(np.random.default_rng(0), SIZES.get(name, 4096))
+    return rows, {"solve": value, "with gradient": jax.grad(value, has_aux=True)}
+
+
+@contextlib.contextmanager
+def _warnings_of_xla():
+    """XLA writes them to the process's standard error."""
+    saved, found = os.dup(2), []
+    with tempfile.TemporaryFile("w+") as log:
+        os.dup2(log.fileno(), 2)
+        try:
+            yield found
+        finally:
+            os.dup2(saved, 2)
+            log.seek(0)
+            found += log.readlines()
+
+
+def compiled(name):
+    """A row of the table, and what is wrong."""
+    facts = " ".join(f"{key}: {value}" for key, value in _H100.items())
+    target = f"gpu_device_info {{ {facts} }} {_SOFTWARE}"
+    board = topologies.get_topology_desc("h100", "cuda", target_config=target, topology="1x1x1")
+    there = jax.sharding.SingleDeviceSharding(board.devices[0])
+    (rows, functions), faults = _functions(name), []
+    record = {"model": name, "problems": f"{len(rows):,}"}
+    for label, function in functions.items():
+        began, shape = (
+            time.process_time(),
+            jax.ShapeDtypeStruct(rows.shape, rows.dtype, sharding=there),
+        )
+        with mock.patch("jax.default_backend", lambda: "gpu"), _warnings_of_xla() as warnings:
+            program = jax.jit(function).lower(shape).compile()
+        text, workspace = program.as_text(), program.memory_analysis().temp_size_in_bytes
+        seconds, count = time.process_time() - began, launches(text)
+        record[f"{label}: launches, MB, s"] = f"{count}, {workspace / 1e6:.0f}, {seconds:.0f}"
+        faults += ["a host callback"] * bool(re.search(r'target="[^"]*callback', text))
+        faults += ["slow constant folding"] * any("onstant folding" in line for line in warnings)
+        faults += ["too many launches"] * (
+            label == "solve" and count > MOST_LAUNCHES.get(name, count)
+        )
+    return record, faults
+
+
+def run(name):
+    """The same, on the default device."""
+    (rows, functions), faults = _functions(name), []
+    record = {"model": name, "problems": f"{len(rows):,}"}
+    for label, function in functions.items():
+        found, sol = jax.jit(function)(rows)
+        seconds = best_time(jax.jit(function), rows, repeats=3)
+        record[f"{label}, µs each"] = figure(1e6 * seconds / len(rows))
+    with jax.default_device(jax.devices("cpu")[0]):
+        expected = jax.jit(function)(rows[:256])[0]
+    # A problem with several minima may round its way to another one.
+    same = np.isclose(found[:256], expected, 1e-5, 1e-6 * np.abs(expected).max()).all(1)
+    record |= {"solved": f"{np.mean(sol.success):.1%}", "as on the CPU": f"{same.mean():.1%}"}
+    return record, faults + ["wrong answers"] * bool(
+        np.mean(sol.success) < 0.999 or same.mean() < 0.95
+    )
+
+
+def main():
+    chosen = options(__doc__, SIZES, "--run")
+    print(machine())
+    faults = []
+
+    def records():
+        for name in chosen.models:
+            record, found = isolated(run if chosen.run else compiled, name)
+            faults.extend(f"{name}: {fault}" for fault in found)
+            yield record
+
+    print_records("On this device" if chosen.run else "Compiled for an H100", records())
+    return "; ".join(faults) or 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
