@@ -131,6 +131,35 @@ class Sparse(AbstractStoredMatrix):
         return add_at(zeros, self.pattern.rows[on], take(self.values, on))
 
 
+class Multiple(AbstractStoredMatrix):
+    """A matrix that stays the same, times a factor that may change and is not negative."""
+
+    matrix: AbstractStoredMatrix
+    factor: Array | float
+
+    @property
+    def values(self) -> Array:  # type: ignore[override]
+        return self.factor * self.matrix.values
+
+    def map(self, function: Callable[[Array], Array]) -> AbstractStoredMatrix:
+        return self.matrix.map(lambda values: function(self.factor * values))
+
+    def magnitudes(self) -> "Multiple":
+        return Multiple(self.matrix.magnitudes(), self.factor)
+
+    def times(self, vector: Float[Array, " columns"]) -> Float[Array, " rows"]:
+        return self.factor * self.matrix.times(vector)
+
+    def transpose_times(self, vector: Float[Array, " rows"]) -> Float[Array, " columns"]:
+        return self.factor * self.matrix.transpose_times(vector)
+
+    def dense(self) -> Float[Array, "rows columns"]:
+        return self.factor * self.matrix.dense()
+
+    def diagonal(self) -> Float[Array, " rows"]:
+        return self.factor * self.matrix.diagonal()
+
+
 class Implicit(AbstractMatrix):
     """Known only by its products."""
 

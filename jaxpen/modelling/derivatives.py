@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..linalg.matrices import AbstractStoredMatrix, Dense, Implicit, Sparse, take
+from ..linalg.matrices import AbstractStoredMatrix, Dense, Implicit, Multiple, Sparse, take
 from ..linalg.vectors import Rows, Scalar, Vector
 from ..native.loops import varying_like
 from .model import Model, Point
@@ -37,7 +37,7 @@ def differentiate(
     if model.matrices is not None:
         jacobian, hessian = model.matrices
         point = Point(x, *jax.value_and_grad(model.objective)(x), model.rows(x), jacobian)
-        return point, hessian.map(lambda values: weight * values)
+        return point, Multiple(hessian, weight)
 
     def first_order(x: Vector) -> tuple[tuple[Vector, Rows], tuple[Scalar, Vector, Rows]]:
         objective, gradient = jax.value_and_grad(model.objective)(x)

@@ -106,7 +106,7 @@ def _fault() -> str:
         # The handler reads XLA's structures by their offsets, so a trial must come out right.
         # Before XLA has started, a refusal of the handler would be put off, and then break it.
         cpu = jax.local_devices(backend="cpu")[0]
-        value = np.arange(3, dtype=np.float32)
+        value = np.arange(3, dtype=jax.dtypes.canonicalize_dtype(float))
         task, _ = Task.of("probe", lambda x: 2 * x + 1, jax.ShapeDtypeStruct((3,), value.dtype))
         code = build(task, task.avals, [False], 1, Tuning()).code
         result = jax.ShapeDtypeStruct((3,), value.dtype)

@@ -8,6 +8,7 @@ A long row of the Jacobian would fill the matrix, so it stays out as a border:
 The condensed matrix is positive definite when there are as many negative pivots as such rows.
 """
 
+import functools
 import math
 
 import jax.numpy as jnp
@@ -39,11 +40,21 @@ _FAR_CHEAPER, _MUCH_FILL = 10, 30
 class _Candidate:
     """A choice of the border, and the orders for it."""
 
-    def __init__(self, hessian: Pattern, jacobian: Pattern, long: np.ndarray, anywhere: bool):
+    def __init__(
+        self,
+        hessian: Pattern,
+        jacobian: Pattern,
+        most_work: float,
+        long: np.ndarray,
+        anywhere: bool,
+    ):
         """The border comes last, unless its pivots may come `anywhere`."""
         n, self.long, self.work = jacobian.shape[1], long, math.inf
         short, self.outside = (np.flatnonzero(long[jacobian.rows] == k) for k in (False, True))
-        if np.sum(np.bincount(jacobian.rows[short]) ** 2.0) / 2 > MOST_PAIRS:
+        pairs = np.sum(np.bincount(jacobian.rows[short]) ** 2.0) / 2
+        # The least work is that of columns of equal length, with no fill.
+        least = (len(hessian) / 2 + len(self.outside)) ** 2 / (2 * (n + long.sum()))
+        if pairs > MOST_PAIRS or pairs + least > most_work:
             return
         self.pairs = short[np.stack(pairs_within(jacobian.rows[short]))]
         self.lower, total = np.flatnonzero(hessian.rows >= hessian.columns), n + int(long.sum())
@@ -61,21 +72,24 @@ class _Candidate:
             self.work = self.pairs.shape[1] + self.orders[0].work
 
 
-def _cheapest(hessian: Pattern, jacobian: Pattern, proximal: bool) -> _Candidate:
+def _cheapest(hessian: Pattern, jacobian: Pattern, most_work: float, proximal: bool) -> _Candidate:
+    # A wider border is measured against the usual one, whose work must then be known.
+    candidate = functools.partial(
+        _Candidate, hessian, jacobian, _FAR_CHEAPER ** (not proximal) * most_work
+    )
     lengths = np.bincount(jacobian.rows, minlength=jacobian.shape[0])
-    best = _Candidate(hessian, jacobian, jacobian.long_rows, False)
-    if (
-        proximal
-    ):  # The matrix is quasi-definite, so its pivots may come in any order (Vanderbei 1995).
+    best = candidate(jacobian.long_rows, False)
+    # A quasi-definite matrix may have its pivots in any order (Vanderbei 1995).
+    if proximal:
         if not np.any(many := lengths > _SHORT_ROW):
             return best
-        mixed = _Candidate(hessian, jacobian, many, True)
+        mixed = candidate(many, True)
         return mixed if _MUCH_CHEAPER * mixed.work < best.work else best
     tried, least = best.long.sum(), _MUCH_FILL * (len(hessian) + len(jacobian))
     for shift in range(int(lengths.max(initial=0)).bit_length() - 1, 1, -1):
         long = jacobian.long_rows | (lengths > 2**shift)
         if best.work > max(least, _FAR_CHEAPER * int(long.sum()) ** 3 / 6) and long.sum() > tried:
-            wider, tried = _Candidate(hessian, jacobian, long, False), long.sum()
+            wider, tried = candidate(long, False), long.sum()
             best = wider if _FAR_CHEAPER * wider.work < best.work else best
     return best
 
@@ -89,7 +103,7 @@ class Elimination:
 
         With `proximal`, whoever factorises keeps the matrix quasi-definite.
         """
-        best = _cheapest(hessian, jacobian, proximal)
+        best = _cheapest(hessian, jacobian, most_work, proximal)
         return cls(best, jacobian, dtype) if best.work < most_work else None
 
     def __init__(self, chosen: _Candidate, jacobian: Pattern, dtype: np.dtype):

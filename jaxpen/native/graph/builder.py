@@ -80,14 +80,14 @@ class Graph:
 
     def reserve(self, growth: int) -> None:
         """Make room for so many more operations."""
-        if len(self) + growth > MOST_NODES:
+        if (count := len(self)) + growth > MOST_NODES:
             raise TooLarge(f"it has more than {MOST_NODES:,} scalar operations")
-        needed = len(self) + _SPARE * (growth + 1)
+        needed = count + _SPARE * (growth + 1)
         if needed > len(self.words):  # Pages that are never written take no memory.
             words = np.empty((max(4 * needed, 2**16), 4), np.int32)
-            words[: len(self)] = self.words[: len(self)]
+            words[:count] = self.words[:count]
             self.record.words = self.words = words
-        crowd = len(self) + 3 * (growth + 1)
+        crowd = count + 3 * (growth + 1)
         if crowd > 0.75 * self.record.mask:
             size = max(1 << int(2 * crowd).bit_length(), 2**16)
             self.record.table, self.record.mask = np.zeros(size, np.int32), size - 1

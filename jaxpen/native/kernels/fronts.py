@@ -6,7 +6,7 @@ stack until its parent adds it. `routines.Supernodes` describes the tables.
 
 from ..llvm.subset import Int32s, Reals
 from ..routines import Front
-from .dense import LOWER, add_product, backward, eliminate, forward
+from .dense import LOWER, add_scaled_product, backward, eliminate, forward
 from .moves import clear
 
 _FIELDS = len(Front)
@@ -72,7 +72,7 @@ def factorise(
             pivots[order[first + j]] = panel[j + j * ld]
         update, ldu = stack + front[Front.UPDATE], front[Front.UPDATE_LD]
         below, rest = panel + width, height - width
-        add_product(update, ldu, below, ld, own, below, ld, 1, rest, rest, width, LOWER)
+        add_scaled_product(update, ldu, below, below, ld, own, rest, rest, width, LOWER)
         _add_children(update, ldu, width, height, s, fronts, relative, stack)
 
 

@@ -95,6 +95,8 @@ class Record:
 
 def word(value: Any) -> int:
     """An argument as compiled code takes it."""
+    if type(value) is int:
+        return value
     if isinstance(value, np.ndarray):
         return value.__array_interface__["data"][0]
     return value.address if isinstance(value, Record) else int(value)

@@ -59,20 +59,6 @@ def _times_vector(graph: Storage, matrix: Numbers, vector: Numbers) -> Numbers:
     return graph.whole(graph.block(Block(tuple(calls), rows)))
 
 
-def _add_product(
-    graph: Storage, left: Numbers, scales: Numbers, right: Numbers, flags: int
-) -> Call:
-    (rows, inner), columns = left.shape, right.shape[1]
-    if flags & dense.LOWER or not _prefers_columns(right):
-        b, down = _by_columns(graph, right.T)
-        across = 1
-    else:
-        (b, across), down = _by_columns(graph, right), 1
-    operands = *_by_columns(graph, left), At(graph.pack(scales)), b, down, across
-    arguments = At(OWN), graph.padded(rows), *operands, rows, columns, inner, flags
-    return Call(dense.add_product, arguments, rows * columns * inner)
-
-
 def product(graph: Storage, left: Numbers, right: Numbers) -> Numbers:
     rows, columns = len(left), right.shape[1]
     if columns == 1:
@@ -87,14 +73,21 @@ def product(graph: Storage, left: Numbers, right: Numbers) -> Numbers:
 
 def _column_product(graph: Storage, left: Numbers, right: Numbers) -> Numbers:
     (rows, inner), columns, ld = left.shape, right.shape[1], graph.padded(len(left))
-    call = _add_product(graph, left, graph.reals(np.ones(inner)), right, 0)
+    if _prefers_columns(right):
+        (b, across), down = _by_columns(graph, right), 1
+    else:
+        (b, down), across = _by_columns(graph, right.T), 1
+    arguments = At(OWN), ld, *_by_columns(graph, left), b, down, across, rows, columns, inner
+    call = Call(dense.multiply, arguments, rows * columns * inner)
     return entries_of(graph.block(Block((call,), ld * columns)), _grid(rows, columns, ld))
 
 
 def gram(graph: Storage, c: Numbers, a: Numbers, weights: Numbers) -> Numbers:
     (layout, ld), n = _laid_out(graph, _lower(c if _prefers_columns(c) else c.T)), len(c)
     start = graph.packing(layout)
-    call = _add_product(graph, a.T, weights, a, dense.ADD | dense.LOWER)
+    (rows, distance), flags = _by_columns(graph, a.T), dense.ADD | dense.LOWER
+    arguments = At(OWN), ld, rows, rows, distance, At(graph.pack(weights)), n, n, len(a), flags
+    call = Call(dense.add_scaled_product, arguments, a.size * n // 2)
     result = entries_of(graph.block(Block((*start, call), ld * n)), _grid(n, n, ld))
     return np.where(np.tri(n, dtype=bool), result, result.T)
 

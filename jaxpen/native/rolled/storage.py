@@ -80,6 +80,7 @@ class Storage(Graph):
         self.held: dict[int, Numbers] = {}
         """The entries of each constant vector."""
         self.tables, self._constant_vectors = _Distinct(), _Distinct()
+        self._owners: dict[int, At] = {}
         self._made: dict[Block | int, int] = {}
         super().__init__(narrow)
         self.lanes = PACK_BYTES // self.word
@@ -136,11 +137,16 @@ class Storage(Graph):
 
     def owner(self, node: int) -> At:
         """Where a vector's entries really are."""
+        if node not in self._owners:
+            self._owners[node] = self._find_owner(node)
+        return self._owners[node]
+
+    def _find_owner(self, node: int) -> At:
         block = self.blocks.get(node)
         if block is not None and isinstance(block.home, At):
             root, offset = self.owner(block.home.node)
             return At(root, offset + block.home.offset)
-        if self.words[node, 3] in (Op.ALIAS, Op.EXPORT):
+        if int(self.words[node, 3]) in (Op.ALIAS, Op.EXPORT):
             return self.owner(int(self.words[node, 0]))
         return At(node)
 
