@@ -97,7 +97,7 @@ def condense(
     assert isinstance(jacobian, AbstractStoredMatrix)
     assert isinstance(hessian, AbstractStoredMatrix | None)
     if isinstance(jacobian, Sparse):
-        values, plan = None if hessian is None else hessian.values, jacobian.elimination
+        values, plan = None if hessian is None else hessian.entries(), jacobian.elimination
         return SparseCondensed(
             plan.assemble(values, jacobian.values, jacobian.pattern.rows, weights, more), plan
         )

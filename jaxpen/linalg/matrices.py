@@ -35,7 +35,9 @@ class AbstractMatrix(eqx.Module):
 class AbstractStoredMatrix(AbstractMatrix):
     """A matrix whose entries are in memory."""
 
-    values: eqx.AbstractVar[Array]
+    def entries(self) -> Array:
+        (values,) = jax.tree.leaves(self)
+        return values
 
     def map(self, function: Callable[[Array], Array]) -> "AbstractStoredMatrix":
         """Apply `function`, which must keep zeros zero, to each entry."""
@@ -137,9 +139,8 @@ class Multiple(AbstractStoredMatrix):
     matrix: AbstractStoredMatrix
     factor: Array | float
 
-    @property
-    def values(self) -> Array:  # type: ignore[override]
-        return self.factor * self.matrix.values
+    def entries(self) -> Array:
+        return self.factor * self.matrix.entries()
 
     def map(self, function: Callable[[Array], Array]) -> AbstractStoredMatrix:
         return self.matrix.map(lambda values: function(self.factor * values))
