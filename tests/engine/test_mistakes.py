@@ -54,7 +54,7 @@ X0 = [1.0, 2.0]
         ),
         (lambda: jp.solve(PLAIN, X0, solver="ivfp"), "Did you mean 'ivpf'"),
         (lambda: jp.solve(jp.Problem(norm, eq=norm), X0, solver="complex"), "cannot take `eq`"),
-        (lambda: jp.solve(PLAIN, np.ones(300_000)), "matrix_free"),
+        (lambda: jp.solve(PLAIN, np.ones(1_000_001)), "matrix_free"),
         (lambda: jp.solve(PLAIN, X0, tol=0.0), "`tol` must be a positive"),
         (lambda: jp.solve(PLAIN, X0, max_steps=-1), "`max_steps` must be"),
         (lambda: jp.solve(PLAIN, {"a": "one"}), r"`x0\['a'\]` must be real"),
