@@ -44,7 +44,7 @@ def expressions(function, *symbols):
     for node in np.flatnonzero(graph.uses(joined(results))).tolist():
         *operands, op = graph.words[node].tolist()
         if op <= Op.WHOLE:
-            known[node] = graph.values(np.int32(node)).item()
+            known[node] = graph.values(np.int64(node)).item()
         elif op != Op.INPUT:
             known[node] = _OPERATIONS[op](*(known[k] for k in operands[: arity(op)]))
     return [ca.vertcat(*(known[node] for node in result.ravel().tolist())) for result in results]
