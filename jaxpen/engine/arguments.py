@@ -31,6 +31,8 @@ def with_array_bounds(problem: Problem, x0: PyTree, dtype: np.dtype) -> Statemen
     bounds = []
     for name, absent in (("lower", -np.inf), ("upper", np.inf)):
         bound = getattr(problem, name)
+        if isinstance(bound, float) and bound == absent:
+            bound = None
         if bound is not None and not callable(bound):
             sides = [side.astype(dtype) for side in spread_bound(name, bound, x0, absent)]
             bound = jax.tree.unflatten(jax.tree.structure(x0), sides)
