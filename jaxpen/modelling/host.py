@@ -33,9 +33,9 @@ def on_host(function: Function, shape: Any = (), *, jacobian: Function | None = 
             must not call JAX, which can deadlock inside a callback.
         shape: the shape of its result: `()`, a length, a tuple, or a dict of those.
         jacobian: for an array `x`, a function of `(x, args)` that returns the derivative in
-            `x`, of shape `shape + x.shape`; it may be wrapped in turn. Without it, only
-            derivative-free solvers can use the result. Without one of its own, the second
-            derivative comes from its differences.
+            `x`, of shape `shape + x.shape`. It runs on the host too if JAX cannot trace it.
+            Without it, only derivative-free solvers can use the result. The second derivative
+            comes from its differences, unless it is itself wrapped with a `jacobian`.
     """
     name = getattr(function, "__name__", "function")
     shapes, structure = jax.tree.flatten(shape, is_leaf=lambda node: isinstance(node, tuple))
@@ -86,13 +86,20 @@ def on_host(function: Function, shape: Any = (), *, jacobian: Function | None = 
                     'solver ("powell", "morrison" or "complex"), or give `on_host` a `jacobian`; '
                     "derivatives in `args` are not available."
                 )
-            matrix = jacobian(*eqx.combine(primals[0], rest))
+            matrix = _traced_or_hosted(jacobian, shapes[0], *eqx.combine(primals[0], rest))
             return evaluate(*primals), jnp.tensordot(matrix, of_x, of_x.ndim)
 
         evaluate.defjvp(rule, symbolic_zeros=True)
         return evaluate(arrays)
 
     return wrapped
+
+
+def _traced_or_hosted(jacobian: Function, shape: tuple, x: Array, args: PyTree) -> Array:
+    try:
+        return jacobian(x, args)
+    except Exception:  # NumPy code fails on tracers in many ways. A true fault recurs on the host.
+        return on_host(jacobian, (*shape, *x.shape))(x, args)
 
 
 # A callback may run on a thread where `jax.enable_x64` is off, which would round doubles.

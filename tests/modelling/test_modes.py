@@ -96,3 +96,16 @@ def test_a_host_function_with_one_derivative_stays_in_its_bounds(caplog):
     cost = jp.on_host(lambda x, args: np.sum(x**2.5) + x[0] - 2.5 * x[1], jacobian=gradient)
     close(jp.solve(jp.Problem(cost, lower=0.0), [2.0, 2.0], throw=True).x, [0, 1], 1e-6)
     assert "no second derivative" in caplog.text
+
+
+def test_a_jacobian_in_numpy_is_used_as_it_is(caplog):
+    def slopes(x, args):
+        return -2 * np.array([x])
+
+    inside = jp.on_host(lambda x, args: [2 - x @ x], 1, jacobian=slopes)
+    problem, solver = (
+        jp.Problem(lambda x, _: jnp.sum(x), inside),
+        jp.PrimalDual(jp.hessians.Prasad()),
+    )
+    close(jp.solve(problem, np.array([0.5, 0.0]), solver=solver, throw=True).x, -1, 1e-6)
+    assert "no first derivative" not in caplog.text
