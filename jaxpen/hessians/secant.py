@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..linalg.condensed import Condensed, condense
 from ..linalg.matrices import AbstractMatrix, AbstractStoredMatrix, Dense, Sparse, add_at, take
-from ..linalg.vectors import Rows, Vector, dot, positive_or
+from ..linalg.vectors import Rows, Scalar, Vector, dot, positive_or
 from ..modelling.derivatives import zero_jacobian
 from ..modelling.model import Model, Point
 from ..modelling.sparsity import Curvature
@@ -21,6 +21,9 @@ from ..modelling.sparsity import Curvature
 _NOISE = 1e4
 # A dense update is skipped if the step and the error are orthogonal to within this.
 _ORTHOGONAL = 1e-3
+# A sparse estimate is left out while it predicts the gradient this much worse than no estimate
+# does, as NL2SOL switches models (Dennis, Gay and Welsch 1981). `test_a_truss_with_free_nodes`.
+_WORSE = 2.0
 
 
 def _usable(along: Array, distance: Array, error: Array, cosine: float) -> Bool[Array, "..."]:
@@ -68,13 +71,25 @@ class Partitioned(NamedTuple):
     """A second derivative for each pair of entries of a short row."""
     diagonal: Vector
     """The long rows would fill the matrix, so they share the curvature of the last step."""
+    helpful: Bool[Array, ""] | None
+    """Whether `bends` predicted the last step. A long row takes many steps to learn, and until
+    then its estimate can be far too large. None means that it is used regardless."""
 
     def moved_to(self, point: Point, y: Rows, lengths: Vector) -> "Partitioned":
         assert isinstance(point.jacobian, Sparse)
         pattern, (first, second) = self.jacobian.pattern, self.jacobian.elimination.pairs
         step = point.x - self.x
         move, sizes = take(step, pattern.columns), take(lengths, pattern.columns)
-        error = point.jacobian.values - self.jacobian.values - self._times(move)
+        change = point.jacobian.values - self.jacobian.values
+        error = change - self._times(move)
+
+        def in_gradient(entries: Array) -> Scalar:
+            weighted = Sparse(entries, pattern, None).transpose_times(y)
+            return jnp.linalg.norm(weighted * lengths)
+
+        helpful = None
+        if self.helpful is not None:
+            helpful = ~(in_gradient(error) > _WORSE * in_gradient(change))
         along, distance, size = (
             add_at(jnp.zeros_like(y), pattern.rows, terms)
             for terms in (error * move, (move / sizes) ** 2, (error * sizes) ** 2)
@@ -87,7 +102,7 @@ class Partitioned(NamedTuple):
         bends = self.bends + take(scaled, first) * take(error, second)
         missed = -jnp.sum(take(y * along, self.jacobian.elimination.border))
         missed = positive_or(missed / jnp.sum((step / lengths) ** 2), 0)
-        return Partitioned(point.x, point.jacobian, bends, missed / lengths**2)
+        return Partitioned(point.x, point.jacobian, bends, missed / lengths**2, helpful)
 
     def _times(self, move: Float[Array, " entries"]) -> Float[Array, " entries"]:
         """Each row's matrix times its part of a step."""
@@ -100,15 +115,22 @@ class Partitioned(NamedTuple):
         self, hessian: AbstractMatrix, y: Rows, weights: Rows
     ) -> tuple[Condensed, Vector]:
         rows = self.jacobian.pattern.rows[self.jacobian.elimination.pairs[0]]
-        return condense(hessian, self.jacobian, weights, -take(y, rows) * self.bends), self.diagonal
+        y = y if self.helpful is None else jnp.where(self.helpful, y, 0)
+        more = -take(y, rows) * self.bends
+        return condense(hessian, self.jacobian, weights, more), self.diagonal
 
 
 Secant = Whole | Partitioned
 
 
-def blank_secant(model: Model, curvature: Curvature) -> Secant:
+def blank_secant(model: Model, curvature: Curvature, *, switching: bool = False) -> Secant:
+    """`switching` leaves out a sparse estimate that predicts badly. That slows a method whose
+    line search minimises, and so makes up for a poor matrix.
+    """
     jacobian, x = zero_jacobian(model, curvature), jnp.full(model.n, jnp.nan, model.dtype)
     if not isinstance(jacobian, Sparse):
         return Whole(x, jacobian, jnp.zeros((model.n, model.n), model.dtype))
     bends = jnp.zeros(jacobian.elimination.pairs.shape[1], model.dtype)
-    return Partitioned(x, jacobian, bends, jnp.zeros_like(x))
+    return Partitioned(
+        x, jacobian, bends, jnp.zeros_like(x), jnp.array(True) if switching else None
+    )

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import close
+from scipy.optimize import linprog
 
 import jaxpen as jp
 from jaxpen.hessians.secant import Partitioned, blank_secant
@@ -58,3 +59,32 @@ def test_a_linear_objective_on_many_unlike_ellipses(solver, backend):
     sol = jp.solve(problem, np.zeros((30, 2)), solver=solver, max_steps=60, backend=backend)
     assert sol.success
     close(sol.x, -1 / axes / np.sqrt(np.sum(1 / axes, 1, keepdims=True)), 1e-5)
+
+
+def test_a_truss_with_free_nodes():
+    """A cantilever of twelve braced cells, with equilibrium as constraints."""
+    node = np.arange(26).reshape(13, 2)
+    pairs = [(node[:-1], node[1:]), (node[1:, 0], node[1:, 1]), (node[:-1], node[1:, ::-1])]
+    start, end = np.hstack([[a.ravel(), b.ravel()] for a, b in pairs])
+    spans = np.stack([end // 2 - start // 2, end % 2 - start % 2], 1)
+    lengths, bars = np.linalg.norm(spans, axis=1), np.arange(60)
+    strain = np.zeros((60, 26, 2))
+    strain[bars, end], strain[bars, start] = (s * spans / lengths[:, None] ** 2 for s in (1, -1))
+    strain, load = strain[:, 2:].reshape(60, 48), -100 * np.eye(48)[45]
+
+    problem = jp.Problem(
+        lambda x, _: lengths @ x["areas"],
+        lambda x, _: (25 - strain @ x["moves"], 25 + strain @ x["moves"]),
+        lambda x, _: (x["areas"] * lengths * (strain @ x["moves"])) @ strain - load,
+        lower={"areas": 0.1, "moves": None},
+    )
+    moves = np.linalg.solve(strain.T @ (15 * lengths[:, None] * strain), load)
+    x0 = {"areas": np.full(60, 15.0), "moves": moves}
+    solver = jp.PrimalDual(jp.hessians.Prasad())
+    sol = jp.solve(problem, x0, solver=solver, tol=1e-5, max_steps=60)
+    assert sol.success
+    # No truss is lighter than the plastic design, and the bars of least area add little to it.
+    plastic = linprog(
+        np.tile(lengths, 2) / 25, A_eq=np.kron([1, -1], strain.T * lengths), b_eq=load
+    )
+    assert plastic.fun <= sol.objective < 1.02 * plastic.fun

@@ -2,6 +2,7 @@
 
 import math
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -50,12 +51,15 @@ class PrimalDual(AbstractSolver):
             variable's size. It is below 0.5.
         adaptive_barrier: if false, the barrier parameter falls only once its problem is
             solved. That takes more iterations, but they are steadier.
+        secant: whether to estimate the curvature that `hessian` drops, by symmetric rank-one
+            (SR1) updates from first derivatives.
     """
 
     hessian: AbstractHessian = Exact()
     initial_barrier: float = _DEFAULTS["initial_barrier"]
     bound_push: float = _DEFAULTS["bound_push"]
     adaptive_barrier: bool = _DEFAULTS["adaptive_barrier"]
+    secant: bool = eqx.field(default=True, static=True)
 
     def __check_init__(self) -> None:
         for name, limit in (("initial_barrier", math.inf), ("bound_push", 0.5)):
@@ -97,9 +101,9 @@ class PrimalDual(AbstractSolver):
         if start.duals is not None:
             report = report._replace(duals=select(start.warm, start.duals, report.duals))
         zero, no, secant = jnp.zeros((), model.dtype), jnp.array(False), None
-        if not self.hessian.has_constraint_curvature:
+        if self.secant and not self.hessian.has_constraint_curvature:
             stepped = model if smoothing is None else model.rounded(smoothing.rounding(zero))
-            secant = blank_secant(stepped, self.hessian.curvature)
+            secant = blank_secant(stepped, self.hessian.curvature, switching=True)
         convex = None
         if model.matrices is not None:
             convex = is_convex(model, model.matrices) & self.adaptive_barrier
