@@ -71,6 +71,9 @@ class Newton(AbstractMinimiser):
     secant: bool = eqx.field(default=True, static=True)
     flatness: float = eqx.field(default=0.1, static=True)
 
+    def uses_secant(self) -> bool:
+        return self.secant and not self.hessian.has_constraint_curvature
+
     def is_second_order(self) -> bool:
         return True
 
@@ -87,9 +90,8 @@ class Newton(AbstractMinimiser):
 
     def init(self, model: Model, key: Array) -> _Memory:
         zero = jnp.zeros((), model.dtype)
-        wanted = self.secant and not self.hessian.has_constraint_curvature
         return _Memory(
-            blank_secant(model, self.hessian.curvature) if wanted else None,
+            blank_secant(model, self.hessian.curvature) if self.uses_secant() else None,
             jnp.full(model.m, jnp.nan, model.dtype),
             zero,
             zero,

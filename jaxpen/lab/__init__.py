@@ -2,6 +2,7 @@
 
 from .comparison import HessianComparison, approximate_hessian, compare_hessians
 from .runs import compare_along, hessian_study
+from .tangent import tangent_error
 
 __all__ = [
     "HessianComparison",
@@ -9,4 +10,5 @@ __all__ = [
     "compare_along",
     "compare_hessians",
     "hessian_study",
+    "tangent_error",
 ]

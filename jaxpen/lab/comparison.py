@@ -5,19 +5,16 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ..hessians.models import Prasad
 from ..inner.base import Slopes
-from ..linalg import condense
 from ..linalg.matrices import AbstractStoredMatrix
-from ..linalg.vectors import Rows, Scalar, Vector, largest, positive_or
+from ..linalg.vectors import Rows, Scalar, Vector, positive_or
 from ..modelling.model import Model, Point
 from ..modelling.problem import Problem
-from ..modelling.tracing import model_at
 from ..penalties import AbstractPenalty
-
-Square = Float[Array, "n n"]
+from .tangent import Square, dropped_part, on_tangent_space, studied
 
 
 class HessianComparison(eqx.Module):
@@ -30,7 +27,7 @@ class HessianComparison(eqx.Module):
     spectral_error: Scalar
     """The same in the 2-norm."""
     tangent_error: Scalar
-    """The same, in the Frobenius norm, on the tangent space of the active constraints."""
+    """The same, in the Frobenius norm, along the active constraints and bounds."""
     shares: dict[str, PyTree]
     """For `"ineq"` and `"eq"`, each constraint's share of the dropped terms' norms."""
     exact_eigenvalues: Vector
@@ -59,7 +56,7 @@ def _local(
 ) -> _Local:
     if not penalty.is_smooth():
         raise ValueError("`penalty` has a kink, so it has no Hessian to compare.")
-    model, flat = model_at(problem, x, args)
+    model, flat = studied(problem, x, args)
     point, of_objective = Prasad()(model, flat, jnp.zeros(model.m, model.dtype))
     count, r = model.form.ineq.size, jnp.asarray(r, model.dtype)
     penalty = penalty.fitted(point.rows[:count])
@@ -70,7 +67,10 @@ def _local(
         )
 
     slopes = Slopes.of(lambda objective: objective, terms, point)
-    return _Local(model, point, slopes, condense(of_objective, point.jacobian, slopes.stiffness)[0])
+    assert isinstance(point.jacobian, AbstractStoredMatrix)
+    normals = point.jacobian.dense()
+    stiff = normals.T @ (slopes.stiffness[:, None] * normals)
+    return _Local(model, point, slopes, of_objective.dense() + stiff)
 
 
 def approximate_hessian(
@@ -86,26 +86,19 @@ def compare_hessians(
     """Compare the Hessians of the unscaled `f + r sum(phi(c)) + sum(h**2) / r` at `x`.
 
     It works under `jit`, and under `vmap` over `x`, `r` and the penalty's numbers. A
-    constraint counts as active if it is an equality, or if its term pulls with at least a
-    hundredth of the strongest force.
+    constraint or a bound is active if `x` is on or past it. So is a constraint whose term exerts at
+    least a hundredth of the strongest force. There may be up to 5,000 variables.
     """
     model, point, slopes, approximate = _local(problem, x, args, penalty, r)
-    pieces = -slopes.y[:, None, None] * jax.jacfwd(jax.jacfwd(model.rows))(point.x)
-    dropped = jnp.sum(pieces, 0)
+    dropped = dropped_part(model, point.x, slopes.y).dense()
     exact = approximate + dropped
-    norms = jnp.linalg.norm(pieces, axis=(1, 2))
-    shares, count = norms / positive_or(jnp.sum(norms), 1), model.form.ineq.size
 
-    assert isinstance(point.jacobian, AbstractStoredMatrix)
-    normals = point.jacobian.dense()
-    lengths = jnp.linalg.norm(normals, axis=1)
-    pulls = jnp.abs(slopes.y) * lengths
-    active = ~model.is_ineq | (
-        pulls > 1e-2 * jnp.maximum(largest(pulls), jnp.linalg.norm(point.gradient))
-    )
-    normals = jnp.where(active[:, None], normals / positive_or(lengths, 1)[:, None], 0)
-    tangent = jnp.eye(model.n, dtype=model.dtype) - jnp.linalg.pinv(normals) @ normals
-    on_tangent = [jnp.linalg.norm(tangent @ matrix @ tangent) for matrix in (dropped, exact)]
+    def norm_of_term(row: Array) -> Scalar:
+        own = jnp.where(jnp.arange(model.m) == row, slopes.y, 0)
+        return jnp.linalg.norm(dropped_part(model, point.x, own).entries())
+
+    norms = jax.lax.map(norm_of_term, jnp.arange(model.m))
+    shares, count = norms / positive_or(jnp.sum(norms), 1), model.form.ineq.size
 
     eigenvalues = [jnp.linalg.eigvalsh(matrix) for matrix in (exact, approximate)]
     conditions = [jnp.max(jnp.abs(values)) / jnp.min(jnp.abs(values)) for values in eigenvalues]
@@ -117,7 +110,7 @@ def compare_hessians(
         approximate,
         jnp.linalg.norm(dropped) / positive_or(jnp.linalg.norm(exact), 1),
         jnp.linalg.norm(dropped, 2) / positive_or(jnp.max(jnp.abs(eigenvalues[0])), 1),
-        jnp.where(jnp.trace(tangent) > 0.5, on_tangent[0] / positive_or(on_tangent[1], 1), 0),
+        on_tangent_space(model, point, slopes.y, dropped, exact).error,
         {
             "ineq": model.form.ineq.restore(shares[:count]),
             "eq": model.form.eq.restore(shares[count:]),

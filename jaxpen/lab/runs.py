@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from ..engine.entry import solve
 from ..hessians.models import AbstractHessian, Exact, Prasad
-from ..inner import Newton
+from ..inner import AbstractMinimiser, Newton
 from ..modelling.problem import Problem
 from ..penalties import IVPF, LVPF, AbstractPenalty
 from ..problems import Reference, get
@@ -57,6 +57,7 @@ def hessian_study(
     penalties: Mapping[str, Any] | None = None,
     shapes: Sequence[Any] = ("safeguarded",),
     hessians: Mapping[str, AbstractHessian] | None = None,
+    minimisers: Mapping[str, AbstractMinimiser] | None = None,
     r0: Sequence[float] = (0.01,),
     c0: Sequence[float] = (0.05,),
     ratio: Sequence[float] = (50.0,),
@@ -74,22 +75,30 @@ def hessian_study(
     Args:
         problems: names from `jaxpen.problems`, or `Reference` objects of your own.
         penalties: by name, variable penalties whose `c0` and `shape` the study sets.
-        hessians: by name, the models to solve with.
+        hessians: by name, models for `Newton`, which corrects an approximate one by SR1 updates.
+            The default is `Exact` and `Prasad`, unless there are `minimisers`.
+        minimisers: by name, any others, such as `Newton(Prasad(), secant=False)`. The column
+            `hessian` has these names too, and the column `sr1` says which rows are corrected.
     """
     penalties = penalties or {"ivpf": IVPF(), "lvpf": LVPF()}
-    hessians = hessians or {"exact": Exact(), "prasad": Prasad()}
+    hessians = hessians or ({} if minimisers else {"exact": Exact(), "prasad": Prasad()})
+    if twice := set(hessians) & set(minimisers or {}):
+        raise ValueError(f"`hessians` and `minimisers` both have the name {min(twice)!r}.")
+    inners = {name: Newton(model) for name, model in hessians.items()} | dict(minimisers or {})
     grid = np.array(list(itertools.product(r0, c0, ratio)), float)
     cases = [get(problem) if isinstance(problem, str) else problem for problem in problems]
     parts = []
-    for case, penalty, shape, hessian in itertools.product(cases, penalties, shapes, hessians):
+    for case, penalty, shape, name in itertools.product(cases, penalties, shapes, inners):
         template = dataclasses.replace(penalties[penalty], shape=shape)
-        solver = SUMT(template, Newton(hessians[hessian]), scaling=scaling)
-        names = {"problem": case.name, "penalty": penalty, "shape": str(shape), "hessian": hessian}
+        solver = SUMT(template, inner := inners[name], scaling=scaling)
+        names = {"problem": case.name, "penalty": penalty, "shape": str(shape), "hessian": name}
+        corrected = np.full(len(grid), isinstance(inner, Newton) and inner.uses_secant())
         settings = dict(zip(("r0", "c0", "ratio"), grid.T, strict=True))
         parts.append(
             {k: np.full(len(grid), v) for k, v in names.items()}
             | settings
             | _run_grid(case, solver, grid, max_steps, tol)
+            | {"sr1": corrected}
         )
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 

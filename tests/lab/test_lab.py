@@ -169,9 +169,47 @@ def test_the_study_has_a_row_per_setting():
         ["hs22_parabola"], penalties={"lvpf": penalties.LVPF()}, r0=[0.01, 0.1], ratio=[20.0, 50.0]
     )
     assert table["hessian"].tolist() == ["exact"] * 4 + ["prasad"] * 4
+    assert table["sr1"].tolist() == [False] * 4 + [True] * 4
     assert set(table["status"]) == {"success"}
     assert table["objective_error"].max() < 1e-6
     assert table["hessian_error"].max() < 1e-3
+
+
+def test_the_study_names_any_minimiser():
+    alone = {"alone": jp.Newton(jp.hessians.Prasad(), secant=False)}
+    table = lab.hessian_study(
+        ["hs22_parabola"], penalties={"lvpf": penalties.LVPF()}, minimisers=alone
+    )
+    assert (table["hessian"].tolist(), table["sr1"].tolist()) == (["alone"], [False])
+    assert table["objective_error"] < 1e-6
+    with pytest.raises(ValueError, match="both have the name 'alone'"):
+        lab.hessian_study(
+            ["hs22_parabola"], hessians={"alone": jp.hessians.Exact()}, minimisers=alone
+        )
+
+
+@pytest.mark.parametrize("as_bound", [True, False])
+def test_a_vertex_has_no_tangent_error_however_a_limit_is_written(as_bound):
+    def rows(x, _):
+        return [1 - x @ x] + [x[0] + 0.6] * (not as_bound)
+
+    problem = jp.Problem(lambda x, _: x[0] + x[1], rows, lower=[-0.6, -9.0] if as_bound else None)
+    compare = jax.jit(
+        lambda x: jp.compare_hessians(problem, x, penalty=penalties.LVPF(1e-4), r=1e-4)
+    )
+    assert compare(np.array([-0.6, -0.8])).tangent_error == 0
+
+
+def test_the_tangent_error_of_a_large_sparse_solution():
+    """Each pair is drawn to (2, 0), and stops on its unit circle with a multiplier 1."""
+    problem = jp.Problem(
+        lambda x, _: jnp.sum((x - np.array([[2.0, 0]])) ** 2), lambda x, _: 1 - jnp.sum(x**2, 1)
+    )
+    sol = jp.solve(problem, np.zeros((100, 2)))
+    error, dimension = jax.jit(lambda sol: lab.tangent_error(problem, sol))(sol)
+    close([error, dimension], [0.5, 100], 1e-6)
+    with pytest.raises(ValueError, match="at most 5,000 variables"):
+        jp.compare_hessians(problem, np.zeros((2501, 2)), penalty=penalties.LVPF(), r=1.0)
 
 
 def test_penalty_pictures_draw_the_functions_on_the_given_axes():
