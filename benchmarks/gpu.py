@@ -125,7 +125,9 @@ def compiled(name):
         seconds, count = time.process_time() - began, launches(text)
         record[f"{label}: launches, MB, s"] = f"{count}, {workspace / 1e6:.0f}, {seconds:.0f}"
         faults += ["a host callback"] * bool(re.search(r'target="[^"]*callback', text))
-        faults += ["slow constant folding"] * any("onstant folding" in line for line in warnings)
+        if any("onstant folding" in line for line in warnings):
+            folded = [line.strip()[:200] for line in warnings if line.lstrip().startswith("%")]
+            faults.append(f"slow constant folding of {folded}")
         faults += ["too many launches"] * (
             label == "solve" and count > MOST_LAUNCHES.get(name, count)
         )

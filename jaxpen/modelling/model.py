@@ -74,7 +74,8 @@ class Model:
         self.bounds = form.bounds(parameters)
         self.lower, self.upper = self.bounds
         finite = jnp.isfinite(self.bounds) | form.finite
-        self.fixed = (self.lower == self.upper) & finite.all(0)
+        # Not `all`: XLA would slowly fold that reduction of constant bounds for every lane.
+        self.fixed = (self.lower == self.upper) & finite[0] & finite[1]
         self.bounded = finite & ~self.fixed[None]
 
     def objective(self, x: Vector) -> Scalar:
