@@ -1,29 +1,34 @@
 """When does Prasad's first-derivative Hessian pay?
 
-python benchmarks/hessians.py [sizes | his_problems | PROBLEM ...]
+    python benchmarks/hessians.py [sizes | his_problems | degrees | picture | PROBLEM ...]
+
+"Alone" is his matrix as he published it, and "with SR1" has our estimate of what it drops.
 """
 
+import functools
 import itertools
 import sys
 
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import models
 import numpy as np
-from common import figure, isolated, machine, print_records, print_table, setup, timed
-from dropped import Dropped
-from trusses import Cantilever
+from common import PICTURES, best_time, figure, isolated, machine, print_records, setup
+from papers import PRASAD as HIS_RUNS
+from trusses import SIZES, Cantilever
 
 import jaxpen as jp
-from jaxpen import penalties
+from jaxpen import lab, penalties
 
-PRASAD = jp.Newton(jp.hessians.Prasad())
+HESSIANS = {
+    "exact": {"hessian": jp.hessians.Exact()},
+    "alone": {"hessian": jp.hessians.Prasad(), "secant": False},
+    "with SR1": {"hessian": jp.hessians.Prasad()},
+}
+HIS_HESSIANS = ("alone", "with SR1")
 RULES = [name for name in penalties.SHAPE_RULES if name != "safeguarded"]
-SEVEN = [
-    jp.problems.get(name)
-    for name in jp.problems.names()
-    if jp.problems.get(name).source.startswith("Prasad")
-]
+SHAPES = ["safeguarded", *RULES, "A = 0"]
 
 
 def quadratics(n, m, spread):
@@ -55,89 +60,17 @@ def workload(name):
 
 
 PROBLEMS = {
-    "truss, 10 bars": Cantilever(2, 1).nested,
-    "truss, 60 bars": Cantilever(12, 1).nested,
-    "truss, 252 bars": Cantilever(12, 5).nested,
-    "truss, 990 bars": Cantilever(22, 11).nested,
-    "sparse truss, 60 bars": Cantilever(12, 1).sparse,
-    "sparse truss, 990 bars": Cantilever(22, 11).sparse,
+    **{f"truss, {bars} bars": Cantilever(*SIZES[bars]).nested for bars in (10, 60, 252)},
+    **{f"sparse truss, {bars} bars": Cantilever(*SIZES[bars]).sparse for bars in (60, 252)},
     "cartpole=400": lambda: workload("cartpole=400"),
-    "power_flow=118": lambda: workload("power_flow=118"),
+    "power_flow=57": lambda: workload("power_flow=57"),
     "400 quadratics": lambda: quadratics(40, 400, 3),
     "one ellipsoid": lambda: ellipsoid(20),
 }
-# LVPF fails on this form at 60 bars already, and takes many minutes to fail at this size.
-_DEFAULT_ONLY = "sparse truss, 990 bars"
 # Rounding in a large truss's stresses hides any finer stationarity.
 _TOL, _STEPS = 1e-5, 300
 # The larger trusses have many local minima, about this far apart.
 _SAME_DESIGN = 1e-2
-
-
-def measure(name):
-    """A row for the table of costs, and one for the table of rules."""
-    problem, x0, args = PROBLEMS[name]()
-
-    def compiled(solver_for):
-        def solve(x0, args, number):
-            solver = solver_for(number)
-            return jp.solve(problem, x0, args, solver=solver, tol=_TOL, max_steps=_STEPS)
-
-        program = jax.jit(solve).lower(x0, args, 0).compile()
-
-        def run(number=0):
-            seconds, sol = timed(program, x0, args, number)
-            again = [timed(program, x0, args, number)[0] for _ in range(min(int(1 / seconds), 5))]
-            return min([seconds, *again]), sol
-
-        return run
-
-    def cell(seconds, sol):
-        if not sol.success:
-            return "fails"
-        worse = sol.objective - reference.objective > _SAME_DESIGN * abs(reference.objective)
-        return f"{figure(1e3 * seconds)} ({sol.stats.iterations}){'*' * bool(worse)}"
-
-    solvers = {
-        "default, exact": jp.PrimalDual(),
-        "default, Prasad": jp.PrimalDual(jp.hessians.Prasad()),
-        "LVPF, exact": jp.SUMT(penalties.LVPF()),
-        "LVPF, Prasad": jp.SUMT(penalties.LVPF(), PRASAD),
-    }
-    chosen = list(solvers)[: 2 if name == _DEFAULT_ONLY else None]
-    runs = {label: compiled(lambda _, s=solvers[label]: s)() for label in chosen}
-    reference = runs["default, exact"][1]
-    dropped = Dropped(problem, reference, args)
-    free, error = dropped.on_the_tangent_space()
-    cost = {"problem": name, "free directions": f"{free} of {len(dropped.held):,}"}
-    cost |= {"error": f"{error:.0%}" if free else ""}
-    cost |= {label: cell(*runs[label]) if label in runs else "not run" for label in solvers}
-    # Without inequalities, A plays no part.
-    if not dropped.count or cost["LVPF, exact"] in ("fails", "not run"):
-        return cost, None
-
-    def shape(number):
-        return jax.tree_util.Partial(_by_rule, number=number)
-
-    run = compiled(lambda number: jp.SUMT(penalties.LVPF(shape=shape(number)), PRASAD))
-    by_rule = {"safeguarded": f"{dropped.outside('safeguarded'):.1%}: {cost['LVPF, Prasad']}"}
-    for number, rule in enumerate([*RULES, "A = 0"]):
-        by_rule[rule] = f"{dropped.outside(shape(number)):.1%}: {cell(*run(number))}"
-    return cost, {"problem": name} | by_rule
-
-
-def sizes(names=PROBLEMS):
-    by_rule = []
-
-    def costs():
-        for name in names:
-            cost, rules = isolated(measure, name)
-            by_rule.append(rules)
-            yield cost
-
-    print_records("Milliseconds (iterations); * is a worse minimum", costs())
-    if any(by_rule):
-        print_records("LVPF, error: milliseconds (iterations)", filter(None, by_rule))
 
 
 def _by_rule(t, order, number):
@@ -145,67 +78,135 @@ def _by_rule(t, order, number):
     return jnp.stack([*(penalties.SHAPE_RULES[name](t, order) for name in RULES), 0.0])[number]
 
 
-def _outcomes(case, penalty_for, choices):
-    """For each choice and each of eight settings: whether it solved `case`, and in how
-    many iterations.
-    """
-    settings = np.array(list(itertools.product((0.1, 0.01), (0.1, 0.02), (20.0, 100.0))))
-
-    def run(choice, setting):
-        r0, c0, ratio = setting
-        solver = jp.SUMT(
-            penalty_for(c0, choice), PRASAD, jp.solvers.Schedule(r0, ratio), scaling=False
-        )
-        sol = jp.solve(case.problem, case.x0, solver=solver, tol=1e-5, max_steps=300)
-        error = jnp.min(
-            jnp.abs(sol.objective / jnp.array([case.objective, *case.other_minima]) - 1)
-        )
-        return sol.success & (error < 1e-4), sol.stats.iterations
-
-    pairs = np.repeat(choices, len(settings)), np.tile(settings, (len(choices), 1))
-    solved, iterations = jax.lax.map(lambda pair: run(*pair), pairs)
-    return np.stack([solved, iterations]).reshape(2, len(choices), -1)
+def _shape(number):
+    return "safeguarded" if number is None else jax.tree_util.Partial(_by_rule, number=number)
 
 
-def _tally(penalty_for, choices):
-    solved, iterations = np.concatenate(
-        [_outcomes(case, penalty_for, choices) for case in SEVEN], -1
+_NUMBERS = [None, *range(len(RULES) + 1)]
+
+
+def measure(name):
+    """A row for the default solver, one for LVPF, and those for the rules."""
+    problem, x0, args = PROBLEMS[name]()
+
+    def solve(solver, x0, args):
+        return jp.solve(problem, x0, args, solver=solver, tol=_TOL, max_steps=_STEPS)
+
+    default = jax.jit(
+        lambda form, *rest: solve(jp.PrimalDual(**HESSIANS[form]), *rest), static_argnums=0
     )
-    return [
-        f"{good.sum()} of {good.size}"
-        + (f" ({np.median(count[good > 0]):.0f})" if good.any() else "")
-        for good, count in zip(solved, iterations, strict=True)
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def lvpf(form, number, *rest):
+        return solve(
+            jp.SUMT(penalties.LVPF(shape=_shape(number)), jp.Newton(**HESSIANS[form])), *rest
+        )
+
+    best = default("exact", x0, args)
+
+    def cell(run, *given, with_time=True):
+        sol = run(*given, x0, args)
+        if not sol.success:
+            return "fails"
+        worse = sol.objective - best.objective > _SAME_DESIGN * abs(best.objective)
+        count = f"{sol.stats.iterations}{'*' * bool(worse)}"
+        if not with_time:
+            return count
+        return f"{count} ({figure(1e3 * best_time(run, *given, x0, args, repeats=3))})"
+
+    error, dimension = lab.tangent_error(problem, best, args)
+    size = sum(np.size(leaf) for leaf in jax.tree.leaves(x0))
+    first = {"problem": name, "free directions": f"{dimension} of {size:,}"}
+    first |= {"tangent error": f"{error:.0%}"}
+    first |= {form: cell(default, form) for form in HESSIANS}
+    second = {"problem": name} | {form: cell(lvpf, form, None) for form in HESSIANS}
+    # Without inequalities, A plays no part.
+    if problem.ineq is None or second["exact"] == "fails":
+        return [first], [second], []
+    rules = [
+        {"problem": name, "his matrix": form}
+        | {s: cell(lvpf, form, n, with_time=False) for s, n in zip(SHAPES, _NUMBERS, strict=True)}
+        for form in HIS_HESSIANS
     ]
+    return [first], [second], rules
+
+
+def sizes(names=PROBLEMS):
+    titles = [f"{s}: iterations (ms); * is a worse minimum" for s in ("Default solver", "LVPF")]
+    results = zip(*(isolated(measure, name) for name in names), strict=True)
+    for title, parts in zip([*titles, "LVPF by rule: iterations"], results, strict=True):
+        if any(parts):
+            print_records(title, itertools.chain(*parts))
+
+
+def _outcomes(name, kind, form, numbers=_NUMBERS):
+    """For each shape, at his setting and then at eight others: whether it solved the problem, in
+    how many iterations, and the share of the Hessian that is dropped at his start.
+    """
+    case = jp.problems.get(name)
+    his = HIS_RUNS[name][kind is not penalties.IVPF][:3]
+    settings = np.array([his, *itertools.product((0.1, 0.01), (0.1, 0.02), (20.0, 100.0))])
+    minima = jnp.array([case.objective, *case.other_minima])
+
+    def run(number, setting):
+        r0, c0, ratio = setting
+        penalty, inner = kind(c0, _shape(number)), jp.Newton(**HESSIANS[form])
+        solver = jp.SUMT(penalty, inner, jp.solvers.Schedule(r0, ratio), scaling=False)
+        sol = jp.solve(case.problem, case.x0, solver=solver, tol=_TOL, max_steps=_STEPS)
+        solved = sol.success & (jnp.min(jnp.abs(sol.objective / minima - 1)) < 1e-4)
+        dropped = jp.compare_hessians(case.problem, case.x0, penalty=penalty, r=r0).relative_error
+        return jnp.stack([solved, sol.stats.iterations, dropped])
+
+    each = jax.jit(jax.vmap(run, (None, 0)))
+    return np.stack([each(number, settings) for number in numbers])
+
+
+def _tally(runs):
+    solved, iterations, _ = runs.reshape(-1, 3).T
+    median = f" ({np.median(iterations[solved > 0]):.0f})" if solved.any() else ""
+    return f"{solved.sum():.0f} of {solved.size}{median}"
 
 
 def his_problems():
-    names = ["safeguarded", *RULES, "A = 0"]
-    columns = [
-        _tally(lambda c0, _, kind=kind: kind(c0), np.zeros(1))
-        + _tally(
-            lambda c0, number, kind=kind: kind(c0, jax.tree_util.Partial(_by_rule, number=number)),
-            np.arange(len(RULES) + 1),
-        )
-        for kind in (penalties.IVPF, penalties.LVPF)
-    ]
-    print_table(
-        "Rules for A: runs solved (median iterations)",
-        ["rule", "IVPF", "LVPF"],
-        zip(names, *columns, strict=True),
+    kinds = penalties.IVPF, penalties.LVPF
+    runs = {
+        form: np.stack([_outcomes(name, kind, form) for name in HIS_RUNS for kind in kinds], 1)
+        for form in HIS_HESSIANS
+    }
+    rows = (
+        {"rule": shape, "dropped at the start": f"{np.mean(runs['alone'][k, :, 0, 2]):.1%}"}
+        | {f"his settings, {form}": _tally(runs[form][k, :, :1]) for form in HIS_HESSIANS}
+        | {f"other settings, {form}": _tally(runs[form][k, :, 1:]) for form in HIS_HESSIANS}
+        for k, shape in enumerate(SHAPES)
     )
-    rows = [
-        [
-            degree,
-            *_tally(lambda c0, _, degree=degree: penalties.GLBV(c0, degree=degree), np.zeros(1)),
-        ]
-        for degree in (4, 10)
-    ]
-    print_table("Higher degrees: runs solved (median iterations)", ["degree", "GLBV"], rows)
+    print_records("Rules for A: runs solved (median iterations)", rows)
+
+
+def degrees():
+    def row(degree):
+        kind = functools.partial(penalties.GLBV, degree=degree)
+        runs = np.stack([_outcomes(name, kind, "with SR1", [None])[0, 1:] for name in HIS_RUNS])
+        return {"degree": degree, "other settings, with SR1": _tally(runs)}
+
+    print_records("GLBV: runs solved (median iterations)", map(row, (4, 10)))
+
+
+def picture():
+    """Convergence on the ellipsoid, where all the curvature is in the dropped term."""
+    problem, x0, _ = ellipsoid(20)
+    figure_, axes = plt.subplots(figsize=(6, 3.4), layout="constrained")
+    for form, label in zip(HESSIANS, ("exact", "Prasad's alone", "Prasad's with SR1"), strict=True):
+        solver = jp.SUMT(penalties.LVPF(), jp.Newton(**HESSIANS[form]))
+        history = jp.solve(problem, x0, solver=solver, max_steps=_STEPS, history=True).history
+        axes.semilogy(history.kkt.stationarity, label=label)
+    axes.set(xlabel="iteration", ylabel="relative gradient of the Lagrangian", ylim=(1e-10, 10))
+    axes.legend(title="Hessian")
+    figure_.savefig(PICTURES / "hessians.png", dpi=110)
 
 
 if __name__ == "__main__":
     setup()
     print(machine())
-    parts = {part.__name__: part for part in (sizes, his_problems)}
+    parts = {part.__name__: part for part in (sizes, his_problems, degrees, picture)}
     for name in sys.argv[1:] or parts:
         parts[name]() if name in parts else sizes([name])

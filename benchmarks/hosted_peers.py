@@ -5,7 +5,7 @@ import numpy as np
 from scipy import optimize
 
 
-class _Numeric(ca.Callback):
+class Numeric(ca.Callback):
     def __init__(self, function, inputs, outputs):
         super().__init__()
         self._function, self._inputs, self._outputs = function, inputs, outputs
@@ -29,9 +29,9 @@ class _Numeric(ca.Callback):
 
 def ipopt(hosted, x0):
     n, m, at = hosted.n, hosted.n_ineq + hosted.n_eq, hosted.derivative
-    values = _Numeric(lambda x: [at(0, x)], [(n, 1)], [(m + 1, 1)])
-    slopes = _Numeric(lambda x: [at(1, x)], [(n, 1)], [(m + 1, n)])
-    bends = _Numeric(lambda x, w: [np.tensordot(w, at(2, x), 1)], [(n, 1), (m + 1, 1)], [(n, n)])
+    values = Numeric(lambda x: [at(0, x)], [(n, 1)], [(m + 1, 1)])
+    slopes = Numeric(lambda x: [at(1, x)], [(n, 1)], [(m + 1, n)])
+    bends = Numeric(lambda x, w: [np.tensordot(w, at(2, x), 1)], [(n, 1), (m + 1, 1)], [(n, n)])
     x, p, weight, y = ca.MX.sym("x", n), ca.MX.sym("p", 0), ca.MX.sym("w"), ca.MX.sym("y", m)
     f, g = ca.vertsplit(values(x), [0, 1, m + 1])
     gradient, jacobian = ca.vertsplit(slopes(x), [0, 1, m + 1])

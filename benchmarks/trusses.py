@@ -7,7 +7,9 @@ from jax.scipy.linalg import cho_factor, cho_solve
 
 import jaxpen as jp
 
-_LIMIT, _LOAD, _THINNEST, _FIRST_AREA = 25.0, 100.0, 0.1, 15.0
+LIMIT, _LOAD, THINNEST, FIRST_AREA = 25.0, 100.0, 0.1, 15.0
+# Cells along and across, by the number of bars.
+SIZES = {10: (2, 1), 60: (12, 1), 252: (12, 5), 990: (22, 11)}
 
 
 class Cantilever:
@@ -32,11 +34,14 @@ class Cantilever:
         moves = jnp.pad(moves, ((self.held, 0), (0, 0)))
         return jnp.sum(self.axes * (moves[self.ends[1]] - moves[self.ends[0]]), 1) / self.lengths
 
+    def strain(self):
+        """The matrix that takes the nodes' moves to the bars' strains."""
+        with jax.ensure_compile_time_eval():
+            return jax.jacfwd(self.stresses)(self.load).reshape(len(self.lengths), -1)
+
     def _moves(self, areas):
         """As a structural code does it: one factorisation serves every derivative."""
-        with jax.ensure_compile_time_eval():
-            strain = jax.jacfwd(self.stresses)(self.load).reshape(len(self.lengths), -1)
-        volumes = areas * self.lengths
+        strain, volumes = self.strain(), areas * self.lengths
         factor = cho_factor(strain.T @ (jax.lax.stop_gradient(volumes)[:, None] * strain))
         moves = jax.lax.custom_linear_solve(
             lambda moves: (volumes * (strain @ moves)) @ strain,
@@ -47,16 +52,16 @@ class Cantilever:
         return moves.reshape(self.load.shape)
 
     def _margins(self, moves):
-        return _LIMIT - self.stresses(moves), _LIMIT + self.stresses(moves)
+        return LIMIT - self.stresses(moves), LIMIT + self.stresses(moves)
 
     def nested(self):
         """Prasad's form: the areas are the variables, and each evaluation analyses the truss."""
         problem = jp.Problem(
             lambda areas, _: self.lengths @ areas,
             lambda areas, _: self._margins(self._moves(areas)),
-            lower=_THINNEST,
+            lower=THINNEST,
         )
-        return problem, np.full(len(self.lengths), _FIRST_AREA), None
+        return problem, np.full(len(self.lengths), FIRST_AREA), None
 
     def sparse(self):
         """The nodes' moves are variables too, and equilibrium is a constraint."""
@@ -71,7 +76,7 @@ class Cantilever:
             lambda x, _: self.lengths @ x["areas"],
             lambda x, _: self._margins(x["moves"]),
             imbalance,
-            lower={"areas": _THINNEST, "moves": None},
+            lower={"areas": THINNEST, "moves": None},
         )
-        areas = np.full(len(self.lengths), _FIRST_AREA)
+        areas = np.full(len(self.lengths), FIRST_AREA)
         return problem, {"areas": areas, "moves": np.asarray(self._moves(areas))}, None

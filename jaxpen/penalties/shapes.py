@@ -39,7 +39,7 @@ def minimax(t: Array, p: Number) -> Array:
 
 
 def smallest(t: Array, p: Number) -> Array:
-    """The least of the three rules above, all of which are positive. Prasad ran this one."""
+    """The least of the three rules above, which is always `zero_error`. Prasad ran this one."""
     return jnp.minimum(jnp.minimum(zero_error(t, p), zero_sum(t, p)), minimax(t, p))
 
 
