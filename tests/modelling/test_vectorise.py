@@ -18,7 +18,7 @@ def pairs(x, p):
 
 def stages(x, p):
     points, rows = x.reshape(-1, 3), []
-    for turn in range(6):
+    for turn in range(10):
         for a, b in zip(points, jnp.roll(points, turn, 0), strict=True):
             rows.append(jnp.where(a > turn / 9, jnp.cross(a, b), jnp.linalg.norm(a) * p[1]))
     return jnp.concatenate(rows)
