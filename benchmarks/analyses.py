@@ -12,14 +12,12 @@ import numpy as np
 from common import in_parallel, machine, options, print_records
 from hosted_peers import Numeric
 from scipy import optimize
-from trusses import FIRST_AREA, LIMIT, SIZES, THINNEST, Cantilever
+from trusses import FIRST_AREA, LIMIT, SAME_DESIGN, SIZES, THINNEST, Cantilever
 
 import jaxpen as jp
 
 # A design is as good if its stresses and its weight are within this share.
 _AS_GOOD = 1e-4
-# The larger trusses have many local minima, about this far apart.
-_SAME_DESIGN = 1e-2
 _STEPS = 500
 # NLopt's subproblem takes seconds when there are hundreds of constraints.
 _MMA_SECONDS = 120
@@ -164,9 +162,7 @@ def main():
             return "unfinished"
         weight, analyses, gradients = counts[name, bars]
         over = weight / min(c[0] for (_, n), c in counts.items() if c and n == bars) - 1
-        return f"{analyses:,} / {gradients:,}" + f" ({over:.0%} heavier)" * bool(
-            over > _SAME_DESIGN
-        )
+        return f"{analyses:,} / {gradients:,}" + f" ({over:.0%} heavier)" * bool(over > SAME_DESIGN)
 
     rows = ({"solver": name} | {f"{n} bars": cell(name, n) for n in sizes} for name in SOLVERS)
     print_records("Analyses / gradients", rows)

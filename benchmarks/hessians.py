@@ -16,7 +16,7 @@ import models
 import numpy as np
 from common import PICTURES, best_time, figure, isolated, machine, print_records, setup
 from papers import PRASAD as HIS_RUNS
-from trusses import SIZES, Cantilever
+from trusses import SAME_DESIGN, SIZES, Cantilever
 
 import jaxpen as jp
 from jaxpen import lab, penalties
@@ -69,8 +69,6 @@ PROBLEMS = {
 }
 # Rounding in a large truss's stresses hides any finer stationarity.
 _TOL, _STEPS = 1e-5, 300
-# The larger trusses have many local minima, about this far apart.
-_SAME_DESIGN = 1e-2
 
 
 def _by_rule(t, order, number):
@@ -108,7 +106,7 @@ def measure(name):
         sol = run(*given, x0, args)
         if not sol.success:
             return "fails"
-        worse = sol.objective - best.objective > _SAME_DESIGN * abs(best.objective)
+        worse = sol.objective - best.objective > SAME_DESIGN * abs(best.objective)
         count = f"{sol.stats.iterations}{'*' * bool(worse)}"
         if not with_time:
             return count

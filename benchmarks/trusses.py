@@ -10,6 +10,8 @@ import jaxpen as jp
 LIMIT, _LOAD, THINNEST, FIRST_AREA = 25.0, 100.0, 0.1, 15.0
 # Cells along and across, by the number of bars.
 SIZES = {10: (2, 1), 60: (12, 1), 252: (12, 5), 990: (22, 11)}
+# The larger trusses have many local minima, about this far apart.
+SAME_DESIGN = 1e-2
 
 
 class Cantilever:

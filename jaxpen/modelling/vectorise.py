@@ -179,8 +179,9 @@ def _run(items: list[_Item], dtypes: Sequence, pool: _Pool) -> None:
     for k, result in enumerate(function(*operands)):
         if 0 in axes:
             pool.keep(np.stack([item.results[k] for item in items]), result)
-        for item in items if 0 not in axes else ():
-            pool.keep(item.results[k], result)
+        else:
+            for item in items:
+                pool.keep(item.results[k], result)
 
 
 def _evaluate(jaxpr: Jaxpr, *inputs: Array) -> list:

@@ -27,6 +27,7 @@ Front = enum.IntEnum(
 and where they are listed; where its panel and its update matrix begin, each with the distance
 between columns; its last child and its previous sibling, or -1; how many entries of the matrix
 it takes."""
+FRONT_FIELDS = len(Front)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

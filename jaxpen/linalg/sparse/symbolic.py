@@ -4,9 +4,7 @@ Nodes are numbered in the order of elimination. A root's parent is `n`.
 """
 
 from ...native.llvm.subset import Int32s, Int64s, Record
-from ...native.routines import Front
-
-_FIELDS = len(Front)
+from ...native.routines import FRONT_FIELDS, Front
 
 
 class Tree(Record):
@@ -111,16 +109,16 @@ def stack_updates(fronts: Int32s, parent: Int32s, count: int, side: Int32s, tops
     for s in range(count - 1, -1, -1):
         side[s] = 1 - side[parent[s]] if parent[s] < count else 0
     for s in range(count):
-        front, own = fronts + s * _FIELDS, side[s]
+        front, own = fronts + s * FRONT_FIELDS, side[s]
         front[Front.UPDATE] = tops[own]
         tops[own] += front[Front.UPDATE_LD] * (front[Front.HEIGHT] - front[Front.WIDTH])
         tops[2 + own] = max(tops[2 + own], tops[own])
         child = front[Front.CHILD]
         while child >= 0:
-            tops[1 - own] = fronts[child * _FIELDS + Front.UPDATE]
-            child = fronts[child * _FIELDS + Front.SIBLING]
+            tops[1 - own] = fronts[child * FRONT_FIELDS + Front.UPDATE]
+            child = fronts[child * FRONT_FIELDS + Front.SIBLING]
         if parent[s] < count:
-            above = fronts + parent[s] * _FIELDS
+            above = fronts + parent[s] * FRONT_FIELDS
             front[Front.SIBLING], above[Front.CHILD] = above[Front.CHILD], s
 
 

@@ -69,15 +69,14 @@ def _as_loop(e: Expander, graph: RolledGraph, eqn: Equation, operands: list[Numb
 @rule("scan")
 def _scan(e: Expander, eqn: Equation, *operands: Numbers) -> list[Numbers]:
     body, length, (fixed, carried) = eqn.params["jaxpr"], eqn.params["length"], scan_parts(eqn)
-    count = length * max(turns(body), 1)
-    copyable = not any(name.startswith(_UNCOPYABLE) for name in primitive_names(body))
-    copyable &= length > _SHORT_SCAN
-    if isinstance(e.graph, RolledGraph) and length > _SHORT_SCAN:
-        large = copyable and length * size_of(body) > _FEW_OPERATIONS
-        if large or count > _FEW_TURNS or "routine" in primitive_names(body):
-            return _as_loop(e, e.graph, eqn, list(operands))
-    elif not isinstance(e.graph, RolledGraph):
+    count, names = length * max(turns(body), 1), primitive_names(body)
+    copyable = length > _SHORT_SCAN and not any(name.startswith(_UNCOPYABLE) for name in names)
+    if not isinstance(e.graph, RolledGraph):
         check_turns(count)
+    elif length > _SHORT_SCAN:
+        large = copyable and length * size_of(body) > _FEW_OPERATIONS
+        if large or count > _FEW_TURNS or "routine" in names:
+            return _as_loop(e, e.graph, eqn, list(operands))
 
     advance: Advance = _copier(e, body) if copyable else lambda given: e.evaluate(body, given)
     carry = list(operands[fixed : fixed + carried])

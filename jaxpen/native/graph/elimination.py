@@ -4,11 +4,9 @@ The panels are those of `routines.Supernodes`. Their padding is the constant zer
 """
 
 from ..llvm.subset import Int32s, Int64s, Record
-from ..routines import Front
+from ..routines import FRONT_FIELDS, Front
 from .nodes import ZERO, Nodes, rounded
 from .opcodes import Op
-
-_FIELDS = len(Front)
 
 
 class Factor(Record):
@@ -31,7 +29,7 @@ def _subtract(g: Nodes, target: Int64s, a: int, b: int, single: int) -> None:
 def factorise(g: Nodes, f: Factor, pivots: Int64s) -> None:
     """Right-looking: each column is taken out of all that it touches."""
     for s in range(f.count):
-        front = f.fronts + s * _FIELDS
+        front = f.fronts + s * FRONT_FIELDS
         rows, height = f.rows + front[Front.ROWS], front[Front.HEIGHT]
         for k in range(front[Front.WIDTH]):
             column = f.panels + (front[Front.PANEL] + k * front[Front.LD])
@@ -39,7 +37,7 @@ def factorise(g: Nodes, f: Factor, pivots: Int64s) -> None:
             column[k] = rounded(g, Op.DIV, f.one, column[k], f.single)
             for j in range(k + 1, height):
                 multiple = rounded(g, Op.MUL, column[j], column[k], f.single)
-                other = f.fronts + f.owner[rows[j]] * _FIELDS
+                other = f.fronts + f.owner[rows[j]] * FRONT_FIELDS
                 place, others = rows[j] - other[Front.FIRST], f.rows + other[Front.ROWS]
                 target = f.panels + (other[Front.PANEL] + place * other[Front.LD])
                 for i in range(j, j if multiple == ZERO else height):
@@ -51,7 +49,7 @@ def factorise(g: Nodes, f: Factor, pivots: Int64s) -> None:
 
 def substitute(g: Nodes, f: Factor, x: Int64s) -> None:
     for s in range(f.count):
-        front = f.fronts + s * _FIELDS
+        front = f.fronts + s * FRONT_FIELDS
         rows = f.rows + front[Front.ROWS]
         for k in range(front[Front.WIDTH]):
             column = f.panels + (front[Front.PANEL] + k * front[Front.LD])
@@ -59,7 +57,7 @@ def substitute(g: Nodes, f: Factor, x: Int64s) -> None:
                 _subtract(g, x + rows[i], column[i], x[rows[k]], f.single)
             x[rows[k]] = rounded(g, Op.MUL, x[rows[k]], column[k], f.single)
     for s in range(f.count - 1, -1, -1):
-        front = f.fronts + s * _FIELDS
+        front = f.fronts + s * FRONT_FIELDS
         rows = f.rows + front[Front.ROWS]
         for k in range(front[Front.WIDTH] - 1, -1, -1):
             column = f.panels + (front[Front.PANEL] + k * front[Front.LD])

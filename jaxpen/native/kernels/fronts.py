@@ -5,11 +5,10 @@ stack until its parent adds it. `routines.Supernodes` describes the tables.
 """
 
 from ..llvm.subset import Int32s, Reals
-from ..routines import Front
+from ..routines import FRONT_FIELDS, Front
 from .dense import LOWER, add_scaled_product, backward, eliminate, forward
 from .moves import clear
 
-_FIELDS = len(Front)
 # A panel with so few columns is substituted entry by entry.
 _NARROW = 3
 
@@ -37,9 +36,9 @@ def _add_children(
     relative: Int32s,
     stack: Reals,
 ) -> None:
-    number = fronts[s * _FIELDS + Front.CHILD]
+    number = fronts[s * FRONT_FIELDS + Front.CHILD]
     while number >= 0:
-        child = fronts + number * _FIELDS
+        child = fronts + number * FRONT_FIELDS
         places = relative + (child[Front.ROWS] + child[Front.WIDTH])
         _extend_add(out, ld, shift, stack + child[Front.UPDATE], child, places, end)
         number = child[Front.SIBLING]
@@ -59,7 +58,7 @@ def factorise(
 ) -> None:
     """`panels` get `L D`, and `scales` get `-1 / D`. `pivots` get `D` in the matrix's own order."""
     for s in range(count):
-        front = fronts + s * _FIELDS
+        front = fronts + s * FRONT_FIELDS
         first, width, height = front[Front.FIRST], front[Front.WIDTH], front[Front.HEIGHT]
         panel, ld, own = panels + front[Front.PANEL], front[Front.LD], scales + first
         clear(panel, ld * width)
@@ -124,11 +123,11 @@ def substitute(
     for i in range(n):
         x[i] = right[order[i]]
     for s in range(count):
-        front = fronts + s * _FIELDS
+        front = fronts + s * FRONT_FIELDS
         panel, own = panels + front[Front.PANEL], scales + front[Front.FIRST]
         _down(front, panel, own, rows + front[Front.ROWS], x, f)
     for s in range(count - 1, -1, -1):
-        front = fronts + s * _FIELDS
+        front = fronts + s * FRONT_FIELDS
         panel, own = panels + front[Front.PANEL], scales + front[Front.FIRST]
         _up(front, panel, own, rows + front[Front.ROWS], x, f)
     for i in range(n):
