@@ -13,6 +13,7 @@ from ..linalg.matrices import AbstractStoredMatrix
 from ..linalg.vectors import Rows, Scalar, Vector, positive_or
 from ..modelling.model import Model, Point
 from ..modelling.problem import Problem
+from ..modelling.tracing import model_at
 from ..penalties import AbstractPenalty
 from .tangent import Square, dropped_part, on_tangent_space, studied
 
@@ -51,12 +52,9 @@ class _Local(NamedTuple):
     approximate: Square
 
 
-def _local(
-    problem: Problem, x: PyTree, args: PyTree, penalty: AbstractPenalty, r: ArrayLike
-) -> _Local:
+def _local(model: Model, flat: Vector, penalty: AbstractPenalty, r: ArrayLike) -> _Local:
     if not penalty.is_smooth():
         raise ValueError("`penalty` has a kink, so it has no Hessian to compare.")
-    model, flat = studied(problem, x, args)
     point, of_objective = Prasad()(model, flat, jnp.zeros(model.m, model.dtype))
     count, r = model.form.ineq.size, jnp.asarray(r, model.dtype)
     penalty = penalty.fitted(point.rows[:count])
@@ -77,7 +75,7 @@ def approximate_hessian(
     problem: Problem, x: PyTree, args: PyTree = None, *, penalty: AbstractPenalty, r: ArrayLike
 ) -> Square:
     """Prasad's Hessian alone, for which no constraint is differentiated twice."""
-    return _local(problem, x, args, penalty, r).approximate
+    return _local(*model_at(problem, x, args), penalty, r).approximate
 
 
 def compare_hessians(
@@ -89,7 +87,7 @@ def compare_hessians(
     constraint or a bound is active if `x` is on or past it. So is a constraint whose term exerts at
     least a hundredth of the strongest force. There may be up to 5,000 variables.
     """
-    model, point, slopes, approximate = _local(problem, x, args, penalty, r)
+    model, point, slopes, approximate = _local(*studied(problem, x, args), penalty, r)
     dropped = dropped_part(model, point.x, slopes.y).dense()
     exact = approximate + dropped
 

@@ -210,6 +210,11 @@ def test_the_tangent_error_of_a_large_sparse_solution():
     close([error, dimension], [0.5, 100], 1e-6)
     with pytest.raises(ValueError, match="at most 5,000 variables"):
         jp.compare_hessians(problem, np.zeros((2501, 2)), penalty=penalties.LVPF(), r=1.0)
+    alone = jax.eval_shape(
+        lambda x: lab.approximate_hessian(problem, x, penalty=penalties.LVPF(), r=1.0),
+        np.zeros((2501, 2)),
+    )
+    assert alone.shape == (5002, 5002)
 
 
 def test_penalty_pictures_draw_the_functions_on_the_given_axes():
