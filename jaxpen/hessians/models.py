@@ -21,6 +21,10 @@ class AbstractHessian(eqx.Module):
     def has_constraint_curvature(self) -> bool:
         return self.curvature is Curvature.LAGRANGIAN
 
+    def takes_secant(self, wanted: bool) -> bool:
+        """Whether SR1 updates are made: only if the model drops something for them to estimate."""
+        return wanted and not self.has_constraint_curvature
+
     def sparsity(self) -> Curvature | None:
         """The pattern that it can use; None if its matrices are always dense."""
         return self.curvature

@@ -71,9 +71,9 @@ class Partitioned(NamedTuple):
     """A second derivative for each pair of entries of a short row."""
     diagonal: Vector
     """The long rows would fill the matrix, so they share the curvature of the last step."""
-    helpful: Bool[Array, ""] | None
+    helpful: Bool[Array, ""]
     """Whether `bends` predicted the last step. A long row takes many steps to learn, and until
-    then its estimate can be far too large. None means that it is used regardless."""
+    then its estimate can be far too large."""
 
     def moved_to(self, point: Point, y: Rows, lengths: Vector) -> "Partitioned":
         assert isinstance(point.jacobian, Sparse)
@@ -87,9 +87,7 @@ class Partitioned(NamedTuple):
             weighted = Sparse(entries, pattern, None).transpose_times(y)
             return jnp.linalg.norm(weighted * lengths)
 
-        helpful = None
-        if self.helpful is not None:
-            helpful = ~(in_gradient(error) > _WORSE * in_gradient(change))
+        helpful = ~(in_gradient(error) > _WORSE * in_gradient(change))
         along, distance, size = (
             add_at(jnp.zeros_like(y), pattern.rows, terms)
             for terms in (error * move, (move / sizes) ** 2, (error * sizes) ** 2)
@@ -115,7 +113,7 @@ class Partitioned(NamedTuple):
         self, hessian: AbstractMatrix, y: Rows, weights: Rows
     ) -> tuple[Condensed, Vector]:
         rows = self.jacobian.pattern.rows[self.jacobian.elimination.pairs[0]]
-        y = y if self.helpful is None else jnp.where(self.helpful, y, 0)
+        y = jnp.where(self.helpful, y, 0)
         more = -take(y, rows) * self.bends
         return condense(hessian, self.jacobian, weights, more), self.diagonal
 
@@ -123,14 +121,9 @@ class Partitioned(NamedTuple):
 Secant = Whole | Partitioned
 
 
-def blank_secant(model: Model, curvature: Curvature, *, switching: bool = False) -> Secant:
-    """`switching` leaves out a sparse estimate that predicts badly. That slows a method whose
-    line search minimises, and so makes up for a poor matrix.
-    """
+def blank_secant(model: Model, curvature: Curvature) -> Secant:
     jacobian, x = zero_jacobian(model, curvature), jnp.full(model.n, jnp.nan, model.dtype)
     if not isinstance(jacobian, Sparse):
         return Whole(x, jacobian, jnp.zeros((model.n, model.n), model.dtype))
     bends = jnp.zeros(jacobian.elimination.pairs.shape[1], model.dtype)
-    return Partitioned(
-        x, jacobian, bends, jnp.zeros_like(x), jnp.array(True) if switching else None
-    )
+    return Partitioned(x, jacobian, bends, jnp.zeros_like(x), jnp.array(True))

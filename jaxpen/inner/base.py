@@ -15,6 +15,7 @@ from ..linalg.vectors import Rows, Scalar, Vector, largest, positive_or
 from ..modelling.derivatives import linearise
 from ..modelling.model import Model, Point
 from ..modelling.sparsity import Curvature
+from .bound_barrier import BoundBarrier
 
 
 class Sample(NamedTuple):
@@ -63,6 +64,8 @@ class StageFunction:
     """Whether `outer` has curvature."""
     order: float | None
     """The power of `c` by which an inequality's pull falls, if the penalty is a barrier."""
+    bounds: BoundBarrier | None
+    """A further term. Only `Newton` is given one."""
 
     def sample(self, x: Vector) -> Sample:
         return Sample(x, self.model.objective(x), self.model.rows(x))
@@ -70,6 +73,8 @@ class StageFunction:
     def value(self, at: Sample | Point) -> Scalar:
         """Infinite where the function is undefined or a search may not go."""
         value = self.outer(at.objective) + jnp.sum(self.terms(at.rows))
+        if self.bounds is not None:
+            value += self.bounds.value(at.x)
         return jnp.where(self.admits(at.rows) & jnp.isfinite(value), value, jnp.inf)
 
     def slopes(self, at: Sample | Point) -> Slopes:
@@ -90,7 +95,11 @@ class StageFunction:
         return slopes.stiffness * jnp.where(ratio > 1.01, mean, 1)
 
     def gradient(self, point: Point, slopes: Slopes) -> Vector:
-        return slopes.weight * point.gradient - point.jacobian.transpose_times(slopes.y)
+        gradient = slopes.weight * point.gradient - point.jacobian.transpose_times(slopes.y)
+        if self.bounds is None:
+            return gradient
+        lower, upper = self.bounds.derivatives(point.x)[0]
+        return gradient - lower + upper
 
     def blocked(self, x: Vector, direction: Vector) -> Bool[Array, " n"]:
         """The variables that a bound stops from moving along `direction`."""
@@ -164,6 +173,10 @@ class AbstractMinimiser(eqx.Module):
 
     def is_second_order(self) -> bool:
         """Whether it forgets the function between iterations, and converges fast."""
+        return False
+
+    def is_primal_dual(self) -> bool:
+        """Whether its memory has the multipliers `y`, and it can take a `BoundBarrier`."""
         return False
 
     def stores_matrices(self) -> bool:

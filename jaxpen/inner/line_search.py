@@ -49,6 +49,11 @@ class Found(NamedTuple):
     evaluations: Int[Array, ""]
 
 
+def armijo_limit(share: float, step: Scalar, slope: Scalar) -> Scalar:
+    """Armijo's test: a step must change the function by no more than this, which is negative."""
+    return share * step * jnp.minimum(slope, 0)
+
+
 def line_search(
     function: StageFunction,
     point: Point,
@@ -88,9 +93,8 @@ def line_search(
         heading = jnp.where(x == target, direction + 2 * step * bend, 0)
         height, slope, sample = jax.jvp(value, (x,), (heading,), has_aux=True)
         trial, usable = _End(step, height, slope), jnp.isfinite(height + slope)
-        lower = usable & (
-            height <= jnp.minimum(low.value, start.value + _ARMIJO * step * start.slope) + noise
-        )
+        limit = start.value + armijo_limit(_ARMIJO, step, start.slope)
+        lower = usable & (height <= jnp.minimum(low.value, limit) + noise)
         flat = lower & (jnp.abs(trial.slope) <= -flatness * start.slope)
         # A lower point is kept even past the minimum, in case the search runs out.
         best, reached = select(lower, (sample, step), (best, reached))

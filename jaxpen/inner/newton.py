@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool
 from ..hessians.models import AbstractHessian, Exact
 from ..hessians.secant import Secant, blank_secant
 from ..linalg import (
+    Damping,
     DenseCondensed,
     Factor,
     Shifting,
@@ -19,8 +20,8 @@ from ..linalg import (
     with_shift,
 )
 from ..linalg.matrices import AbstractMatrix
-from ..linalg.vectors import Rows, Scalar, Vector, dot, largest
-from ..modelling.model import Model, Point
+from ..linalg.vectors import Rows, Scalar, Vector, dot, largest, positive_or
+from ..modelling.model import Model, Point, Sides
 from ..modelling.sparsity import Curvature
 from ..native.loops import select, when, while_loop
 from .base import AbstractMinimiser, Position, Progress, Sample, Slopes, StageFunction
@@ -34,7 +35,7 @@ _TIMID = 0.1
 # A direction is wild if it is over this many variable sizes long, and the search takes less
 # than this share of it. That means a nearly singular matrix, which damping mends.
 _LONG, _WILD = 1e-3, 0.02
-_LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e4
+_DAMPING, _MOST_DAMPING = Damping(first=1e-4, growth=10, decay=0.1), 1e4
 # The rows' curvature is sampled within this many variable sizes.
 _PROBE = 0.1
 
@@ -43,6 +44,8 @@ class _Memory(NamedTuple):
     secant: Secant | None
     y: Rows
     """The multipliers that the steps are heading for. They are steadier than the slopes."""
+    z: Sides
+    """The same for the bounds, if they have a barrier."""
     shift: Scalar
     damping: Scalar
     escapes: Array
@@ -72,9 +75,12 @@ class Newton(AbstractMinimiser):
     flatness: float = eqx.field(default=0.1, static=True)
 
     def uses_secant(self) -> bool:
-        return self.secant and not self.hessian.has_constraint_curvature
+        return self.hessian.takes_secant(self.secant)
 
     def is_second_order(self) -> bool:
+        return True
+
+    def is_primal_dual(self) -> bool:
         return True
 
     def sparsity(self) -> Curvature | None:
@@ -93,6 +99,7 @@ class Newton(AbstractMinimiser):
         return _Memory(
             blank_secant(model, self.hessian.curvature) if self.uses_secant() else None,
             jnp.full(model.m, jnp.nan, model.dtype),
+            jnp.zeros_like(model.bounds),
             zero,
             zero,
             jnp.zeros((), jnp.int32),
@@ -109,8 +116,18 @@ class Newton(AbstractMinimiser):
         slopes = slopes._replace(stiffness=stiff)
         memory = memory._replace(secant=secant, y=expected)
 
-        move, bend, shift, saddle, convex = self._direction(function, at, slopes, gradient, memory)
-        found = line_search(function, point, gradient, move, self.flatness, bend=bend)
+        model, bounds, z = function.model, function.bounds, memory.z
+        diagonal = jnp.zeros_like(gradient)
+        if bounds is not None:
+            # As for the rows, a multiplier above the barrier's slope raises the curvature.
+            slope, curvature = bounds.derivatives(point.x)
+            curvature *= jnp.maximum(positive_or(z / slope, 1), 1)
+            diagonal = curvature[0] + curvature[1]
+        move, bend, shift, saddle, convex = self._direction(
+            function, at, slopes, gradient, diagonal, memory
+        )
+        first = 1.0 if bounds is None else bounds.first_step(point.x, move)
+        found = line_search(function, point, gradient, move, self.flatness, first, bend)
         leap = saddle & (found.step < _TIMID)
         sample = when(leap, lambda: _leap(function, point.x + move, found), found.sample)
         damping, retry = _damping(function, move, found, memory.damping)
@@ -120,9 +137,16 @@ class Newton(AbstractMinimiser):
         ended = (minimised | (found.stuck & ~retry)) & ~saddle
         # The multipliers that the whole step would reach keep more digits than the slopes.
         reached = slopes.y - stiff * point.jacobian.times(move)
-        expected += jnp.minimum(found.step, 1) * (reached - expected)
-        expected = jnp.where(function.model.is_ineq, jnp.maximum(expected, 0), expected)
-        memory = _Memory(secant, expected, shift, damping, memory.escapes + leap.astype(jnp.int32))
+        share = jnp.minimum(found.step, 1)
+        if bounds is not None:
+            # Those of inequalities take the whole step, so the next direction knows of a
+            # constraint that cut this one short.
+            share = jnp.where(model.is_ineq, 1, share)
+            z = slope - curvature * model.inward * move[None]
+        expected += share * (reached - expected)
+        expected = jnp.where(model.is_ineq, jnp.maximum(expected, 0), expected)
+        escapes = memory.escapes + leap.astype(jnp.int32)
+        memory = _Memory(secant, expected, z, shift, damping, escapes)
         y = reached / (slopes.weight + slopes.bend * dot(point.gradient, move))
         return Progress(sample, memory, ended, found.evaluations + 1, y, saddle, convex)
 
@@ -132,6 +156,7 @@ class Newton(AbstractMinimiser):
         at: Position,
         slopes: Slopes,
         gradient: Vector,
+        diagonal: Vector,
         memory: _Memory,
     ) -> _Direction:
         """Newton's direction in the variables that no bound holds."""
@@ -139,9 +164,9 @@ class Newton(AbstractMinimiser):
         assert at.hessian is not None
         if memory.secant is None:
             matrix = condense(at.hessian, point.jacobian, slopes.stiffness)
-            extra = jnp.zeros_like(gradient)
         else:
             matrix, extra = memory.secant.condensed(at.hessian, memory.y, slopes.stiffness)
+            diagonal += extra
         if function.bends:
             matrix = DenseCondensed(
                 matrix[0] + slopes.bend * jnp.outer(point.gradient, point.gradient)
@@ -167,7 +192,7 @@ class Newton(AbstractMinimiser):
         def solve(carry: tuple) -> tuple[Bool[Array, " n"], _Direction, Array]:
             held, like = carry[0], (gradient, gradient, may_escape)
             (move, bend, saddle), shift = with_shift(
-                matrix, pinned(held, extra), search, pushed, like
+                matrix, pinned(held, diagonal), search, pushed, like
             )
             move = jnp.where(held, 0, move)
             # A direction that a bound blocks is no Newton direction: hold it, and solve again.
@@ -208,6 +233,6 @@ def _damping(
 ) -> tuple[Scalar, Bool[Array, ""]]:
     """The next damping, and whether it has risen, so that another try may do better."""
     wild = (found.step < _WILD) & (largest(jnp.abs(move) / function.lengths) > _LONG)
-    damping = jnp.where(found.step > 0.5, 0.1 * damping, damping)
-    damping = jnp.where(wild, jnp.clip(10 * damping, _LEAST_DAMPING, _MOST_DAMPING), damping)
+    damping = jnp.where(found.step > 0.5, _DAMPING.lowered(damping), damping)
+    damping = jnp.where(wild, jnp.minimum(_DAMPING.raised(damping), _MOST_DAMPING), damping)
     return damping, wild & (damping < _MOST_DAMPING)

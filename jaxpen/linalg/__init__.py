@@ -1,10 +1,11 @@
 """Dense, sparse and iterative solves with the condensed Newton matrix."""
 
 from .condensed import DenseCondensed, Factor, condense, pinned
-from .inertia import Shifting, precision_of, saddle_push, with_shift
+from .inertia import Damping, Shifting, precision_of, saddle_push, with_shift
 from .iterative import conjugate_gradients
 
 __all__ = [
+    "Damping",
     "DenseCondensed",
     "Factor",
     "Shifting",

@@ -42,6 +42,22 @@ def saddle_push(wanted: Array, size: Vector) -> Vector:
     return jnp.where(wanted, 0.1 * size * pattern, 0)
 
 
+class Damping(NamedTuple):
+    """How the least shift follows the success of the steps (Marquardt 1963)."""
+
+    first: float
+    growth: float
+    decay: float
+
+    def raised(self, damping: Scalar) -> Scalar:
+        """After a failed search."""
+        return jnp.maximum(self.growth * damping, self.first)
+
+    def lowered(self, damping: Scalar) -> Scalar:
+        """After a good step."""
+        return jnp.where(damping > self.first**2, damping * self.decay, 0)
+
+
 class Shifting(NamedTuple):
     """How to look for a shift."""
 

@@ -16,8 +16,9 @@ from .stops import PenaltyGap
 
 PRESETS: dict[str, AbstractSolver] = {
     "primal_dual": PrimalDual(),
-    "ivpf": SUMT(penalties.IVPF(), Newton(Prasad())),
-    "lvpf": SUMT(penalties.LVPF(), Newton(Prasad())),
+    # No rule for A beats zero, and a rough search saves more evaluations than it costs.
+    "ivpf": SUMT(penalties.IVPF(shape=0.0), Newton(Prasad(), flatness=0.5)),
+    "lvpf": SUMT(penalties.LVPF(shape=0.0), Newton(Prasad(), flatness=0.5)),
     "glbv": SUMT(penalties.GLBV()),
     "linear_extended": SUMT(penalties.LinearExtended()),
     "quadratic_extended": SUMT(penalties.QuadraticExtended()),

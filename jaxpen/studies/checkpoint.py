@@ -12,8 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from ..hessians import Prasad
+from ..inner import Newton
 from ..modelling.problem import Problem
 from ..modelling.tracing import model_at
+from ..penalties import IVPF, LVPF
+from ..solvers import SUMT, AbstractSolver
+from ..solvers.presets import PRESETS
 from . import storage
 
 _PROBES = 24
@@ -49,6 +54,14 @@ def describe(value: Any) -> Any:
         if value is None or isinstance(value, str | int | float)
         else type(value).__name__
     )
+
+
+def as_released(solver: AbstractSolver) -> AbstractSolver:
+    """What stands for a solver in a manifest, so that a preset can be tuned between releases."""
+    for name, penalty in (("ivpf", IVPF()), ("lvpf", LVPF())):
+        if describe(solver) == describe(PRESETS[name]):
+            return SUMT(penalty, Newton(Prasad()))
+    return solver
 
 
 @eqx.filter_jit

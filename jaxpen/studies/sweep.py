@@ -14,7 +14,7 @@ from ..solvers import AbstractSolver
 from ..solvers.presets import resolve
 from .blocks import Blocks, in_blocks, progress_bar
 from .cases import make_cases
-from .checkpoint import Checkpoint, describe
+from .checkpoint import Checkpoint, as_released, describe
 from .polish import Polisher
 from .study import Study
 from .workers import Arrays
@@ -74,6 +74,7 @@ def sweep(
     saved = None
     if checkpoint is not None:
         settings = options | {
+            "solver": as_released(resolve(solver)),
             "key": arguments.key_data(key),
             "sensitivities": sensitivities,
             "dtype": str(blocks.dtype),

@@ -61,7 +61,10 @@ def test_a_linear_objective_on_many_unlike_ellipses(solver, backend):
     close(sol.x, -1 / axes / np.sqrt(np.sum(1 / axes, 1, keepdims=True)), 1e-5)
 
 
-def test_a_truss_with_free_nodes():
+@pytest.mark.parametrize(
+    ("solver", "steps"), [(jp.PrimalDual(jp.hessians.Prasad()), 60), ("lvpf", 150)]
+)
+def test_a_truss_with_free_nodes(solver, steps):
     """A cantilever of twelve braced cells, with equilibrium as constraints."""
     node = np.arange(26).reshape(13, 2)
     pairs = [(node[:-1], node[1:]), (node[1:, 0], node[1:, 1]), (node[:-1], node[1:, ::-1])]
@@ -80,8 +83,7 @@ def test_a_truss_with_free_nodes():
     )
     moves = np.linalg.solve(strain.T @ (15 * lengths[:, None] * strain), load)
     x0 = {"areas": np.full(60, 15.0), "moves": moves}
-    solver = jp.PrimalDual(jp.hessians.Prasad())
-    sol = jp.solve(problem, x0, solver=solver, tol=1e-5, max_steps=60)
+    sol = jp.solve(problem, x0, solver=solver, tol=1e-5, max_steps=steps)
     assert sol.success
     # No truss is lighter than the plastic design, and the bars of least area add little to it.
     plastic = linprog(

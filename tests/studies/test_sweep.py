@@ -140,6 +140,14 @@ def test_a_released_checkpoint_of_a_composed_solver_resumes(tmp_path):
     assert (saved / "block-000001.npz").exists()
 
 
+def test_a_checkpoint_of_a_preset_outlasts_its_tuning(tmp_path, monkeypatch):
+    """In format version 1, `lvpf` was this composition."""
+    released = jp.SUMT(jp.penalties.LVPF(), jp.Newton(jp.hessians.Prasad()))
+    fence(grid=GRID, solver=released, checkpoint=tmp_path)
+    monkeypatch.setattr("jaxpen.studies.blocks.Blocks.solve", None)
+    close(fence(grid=GRID, solver="lvpf", checkpoint=tmp_path).solution.x["w"], WIDTHS, 1e-5)
+
+
 def test_a_newer_format_is_refused(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr("jaxpen.studies.storage.FORMAT_VERSION", 99)

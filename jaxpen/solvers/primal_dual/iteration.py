@@ -14,7 +14,7 @@ from .filter import Filter
 from .iterate import Evaluation, Flag
 from .line_search import Verdict, begin_search, margins
 from .polishing import Polish
-from .regularisation import eased, regularise
+from .regularisation import damping_rule, regularise
 from .restoration import penalty
 from .settings import Settings
 from .smoothing import least_barrier_for
@@ -37,7 +37,8 @@ def accept_trial(
     )
     adaptive = (progress.idle < settings.progress_memory) & settings.adaptive_barrier
     adaptive |= state.on_route
-    damping = jnp.where(state.fraction == 1, eased(settings, state.damping), state.damping)
+    lowered = damping_rule(settings).lowered(state.damping)
+    damping = jnp.where(state.fraction == 1, lowered, state.damping)
     convex = (state.shift <= precision_of(model.dtype).least_shift) | state.on_route
     # A full step to a centred point has hardly lowered the complementarity.
     held = (state.fraction * state.search.length == 1) & convex & (report.iterations > 0)

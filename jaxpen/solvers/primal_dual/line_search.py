@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ...inner.line_search import armijo_limit
 from ...linalg.vectors import Rows, Scalar, dot, largest
 from ...modelling.model import Model
 from .barrier import damping_gradient
@@ -137,7 +138,7 @@ def judge(
     better = ((violation <= least_violation) & (search.violation > noise)) | (
         sure_rise <= least_rise
     )
-    enough = settings.objective_margin * fraction * jnp.minimum(search.slope, 0)
+    enough = armijo_limit(settings.objective_margin, fraction, search.slope)
     better = jnp.where(armijo, sure_rise <= enough, better) & filter.admits(violation, sure_rise)
     full = (fraction == 1) & (at.relative(missed) < settings.maratos_residual)
     better |= full & (sure_rise - dot(at.iterate.y, missed) <= search.lagrangian_limit)

@@ -14,7 +14,7 @@ from .barrier import Progress
 from .iterate import Evaluation, Flag
 from .line_search import backtrack
 from .polishing import Polish
-from .regularisation import raised
+from .regularisation import damping_rule
 from .restoration import is_violated
 from .settings import Settings
 from .state import State
@@ -48,7 +48,7 @@ def refuse_trial(settings: Settings, state: State) -> tuple[State, Flag]:
     return state._replace(
         fraction=jnp.where(failed, 0, fraction),
         progress=state.progress._replace(idle=jnp.where(failed, idle, state.progress.idle)),
-        damping=jnp.where(exhausted, raised(settings, state.damping), state.damping),
+        damping=jnp.where(exhausted, damping_rule(settings).raised(state.damping), state.damping),
         forced=failed,
     ), exhausted
 
@@ -103,11 +103,14 @@ def conclude(
     """
     report, restoration = state.report, state.restoration
     # Without a retry, `nearby` is the last feasible point.
-    retry, nearby = step_off(model, restoration.last_feasible, at.point, at.finite, report)
+    retry, nearby = step_off(model, restoration.last_feasible.point, at.point, at.finite, report)
     # The objective may have led the iterates astray. So before `infeasible` or `unbounded` the
     # solve goes back to the last feasible point, or else seeks one from the start. On a convex
     # model, any restoration is such a search.
-    known, sought = restoration.has_feasible, (restoration.goal == 0) | ~restoration.nonconvex
+    known, sought = (
+        restoration.last_feasible.found,
+        (restoration.goal == 0) | ~restoration.nonconvex,
+    )
     infeasible = evidence.infeasible & ~known & sought
     unbounded = evidence.diverged & known & (at.relative(at.residual) < NEAR)
     slow = (

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ...linalg import Damping
 from ...linalg.condensed import border_of
 from ...linalg.matrices import AbstractStoredMatrix
 from ...linalg.vectors import Rows, Scalar, Vector
@@ -86,13 +87,6 @@ def _dual(model: Model, settings: Settings, at: Evaluation) -> Rows:
     return least * squares + jnp.where(model.is_ineq & ~pivots, 0, of_equality)
 
 
-def eased(settings: Settings, damping: Scalar) -> Scalar:
-    """The least primal regularisation, after a full step."""
-    return jnp.where(
-        damping > settings.first_damping**2, damping * settings.damping_growth**-0.5, 0
-    )
-
-
-def raised(settings: Settings, damping: Scalar) -> Scalar:
-    """The same, after a failed search."""
-    return jnp.maximum(settings.damping_growth * damping, settings.first_damping)
+def damping_rule(settings: Settings) -> Damping:
+    """For the least primal regularisation."""
+    return Damping(settings.first_damping, settings.damping_growth, settings.damping_growth**-0.5)

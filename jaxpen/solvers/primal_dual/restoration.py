@@ -12,6 +12,7 @@ from jaxtyping import Array, Int
 from ...linalg.vectors import Rows, Scalar, Vector, dot
 from ...modelling.model import Model
 from ...results.optimality import NEAR
+from ..last_feasible import LastFeasible
 from .iterate import Evaluation, Flag
 from .scaling import Scaling
 from .settings import Settings
@@ -25,16 +26,14 @@ class Restoration(NamedTuple):
     """The slow steps since the longest of them."""
     longest: Scalar
     """The share of the violation which that step was to remove."""
-    last_feasible: Vector
-    """The start, until a feasible point is found."""
-    has_feasible: Flag
+    last_feasible: LastFeasible[Vector]
     nonconvex: Flag
     """Whether negative curvature was met, so that a local finding may not be the whole truth."""
 
     @classmethod
     def unused(cls, x: Vector) -> "Restoration":
         no, zero = jnp.array(False), jnp.zeros((), x.dtype)
-        return cls(no, zero + jnp.inf, jnp.zeros((), jnp.int32), zero, x, no, no)
+        return cls(no, zero + jnp.inf, jnp.zeros((), jnp.int32), zero, LastFeasible.none(x), no)
 
     def after(
         self,
@@ -62,8 +61,7 @@ class Restoration(NamedTuple):
             jnp.where(self.active, jnp.where(new_phase, goal, self.goal), jnp.inf),
             jnp.where(slow & ~growing & ~new_phase, self.slow + 1, 0),
             jnp.where(slow, jnp.where(growing, share, longest), 0),
-            jnp.where(feasible, at.point.x, self.last_feasible),
-            self.has_feasible | feasible,
+            self.last_feasible.after(at.point.x, feasible),
             self.nonconvex | negative_curvature,
         )
 

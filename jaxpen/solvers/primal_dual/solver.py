@@ -101,9 +101,9 @@ class PrimalDual(AbstractSolver):
         if start.duals is not None:
             report = report._replace(duals=select(start.warm, start.duals, report.duals))
         zero, no, secant = jnp.zeros((), model.dtype), jnp.array(False), None
-        if self.secant and not self.hessian.has_constraint_curvature:
+        if self.hessian.takes_secant(self.secant):
             stepped = model if smoothing is None else model.rounded(smoothing.rounding(zero))
-            secant = blank_secant(stepped, self.hessian.curvature, switching=True)
+            secant = blank_secant(stepped, self.hessian.curvature)
         convex = None
         if model.matrices is not None:
             convex = is_convex(model, model.matrices) & self.adaptive_barrier

@@ -11,6 +11,7 @@ from ...modelling.model import Point
 from ...native.loops import select
 from ...results.optimality import Units
 from ...results.status import RUNNING, Status
+from ..last_feasible import LastFeasible
 from . import estimates
 from .audit import Finding, audit
 from .tangent import Tangent
@@ -33,21 +34,18 @@ class Appeals(NamedTuple):
     """Whether it goes on from a stage that is soft enough to follow a curved constraint."""
     restarted: Flag
     """Whether it goes on from the start, and must forget the scales and multipliers."""
-    haven: Sample
-    """Where to go back to rather than claim infeasibility: the last feasible point or the start."""
-    feasible: Flag
-    """Whether `haven` is."""
+    last_feasible: LastFeasible[Sample]
     age: Int[Array, ""]
     """The stage's iterations."""
 
     @classmethod
     def none(cls, like: Sample) -> "Appeals":
         no, zero = jnp.array(False), jnp.zeros((), jnp.int32)
-        return cls(zero, no, no, no, like, no, zero)
+        return cls(zero, no, no, no, LastFeasible.none(like), zero)
 
     def passing(self, sample: Sample, feasible: Flag, first: Flag) -> "Appeals":
-        haven = select(feasible | first, sample, self.haven)
-        return self._replace(haven=haven, feasible=self.feasible | feasible)
+        last = select(first, LastFeasible.none(sample), self.last_feasible)
+        return self._replace(last_feasible=last.after(sample, feasible))
 
     def heard(
         self, finding: Finding, status: Array, progress: Progress, exact: bool
@@ -57,12 +55,12 @@ class Appeals(NamedTuple):
         A soft first stage can lead where no feasible point is near, as when a final time
         falls to zero. So a solve that has met none starts once more, with a stiffer penalty.
         """
-        infeasible = status == int(Status.infeasible)
-        restart = infeasible & ~self.feasible & (self.made == 0) & exact
-        back = restart | (infeasible & self.feasible)
+        infeasible, (earlier, found) = status == int(Status.infeasible), self.last_feasible
+        restart = infeasible & ~found & (self.made == 0) & exact
+        back = restart | (infeasible & found)
         moved, spent = back | (finding.fall > 0), self.made >= (_MOST if exact else _MOST_POLLS)
         status = jnp.where(moved, jnp.where(spent, int(Status.stalled), RUNNING), status)
-        sample = select(moved, select(back, self.haven, finding.sample), progress.sample)
+        sample = select(moved, select(back, earlier, finding.sample), progress.sample)
         made = self.made + moved.astype(jnp.int32)
         reopened = restart | (finding.off_saddle & exact)
         appeals = self._replace(made=made, moved=moved, reopened=reopened, restarted=restart)

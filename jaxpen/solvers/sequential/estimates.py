@@ -10,7 +10,7 @@ from ...linalg import condense, pinned, precision_of
 from ...linalg.matrices import AbstractMatrix, Dense
 from ...linalg.vectors import Rows, Scalar, Vector, dot, largest, positive_or
 from ...modelling.derivatives import linearise
-from ...modelling.model import Duals, Model, Point
+from ...modelling.model import Duals, Model, Point, Sides
 from ...modelling.modes import why_not
 from ...native.loops import select
 from ...results import optimality
@@ -53,16 +53,28 @@ def curvature(
 
 
 def tested(
-    model: Model, units: Units, point: Point, y: Rows, curvature: Vector, tol: Scalar, exact: bool
+    model: Model,
+    units: Units,
+    point: Point,
+    y: Rows,
+    z: Sides | None,
+    curvature: Vector,
+    tol: Scalar,
+    exact: bool,
 ) -> tuple[Duals, KKT]:
-    """The optimality test, with multipliers on the bounds that `x` touches."""
+    """The optimality test, with multipliers on the bounds that `x` touches.
+
+    Under a barrier every bound has a multiplier, which may be well above the estimate `z`.
+    """
     y = jnp.where(model.present(point.rows) & jnp.isfinite(y), y, 0)
     y = jnp.where(model.is_ineq, jnp.maximum(y, 0), y)
     force = point.gradient - point.jacobian.transpose_times(y)
     touching = (
         model.gaps(point.x) <= (tol if exact else nearness(model)) * units.lengths(point.x)[None]
     )
-    duals = Duals(y, jnp.where(touching, jnp.maximum(model.inward * force[None], 0), 0))
+    balancing = jnp.maximum(model.inward * force[None], 0)
+    elsewhere = 0 if z is None else jnp.minimum(balancing, 10 * z)
+    duals = Duals(y, jnp.where(touching, balancing, elsewhere))
     sizes = optimality.sizes_at(model, units, point, y, curvature, tol)
     if not exact:  # Without derivatives, relative accuracy is all that can be had.
         sizes = sizes._replace(rows=optimality.row_sizes(point, sizes.resolution))

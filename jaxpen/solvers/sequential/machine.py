@@ -25,7 +25,8 @@ from .stages import AbstractStages, Outcome, Scales, nears_ceiling
 from .state import Flag, Local, State
 
 # A function may have no derivative on a bound, so the start moves this share of its size inside.
-_PUSH = 1e-3
+# Under a barrier it moves as far as the default solver's does.
+_PUSH, _BARRIER_PUSH = 1e-3, 0.1
 # So many stages in a row that do not move the point are a stall.
 _MOST_IDLE = 20
 # Once the penalty rests, each stage is minimised this much more finely than the last.
@@ -40,7 +41,8 @@ class AbstractSequential(AbstractStages):
 
     def init(self, model: Model, start: Start) -> State:
         warm = jnp.array(False) if start.warm is None else start.warm
-        x = inside_bounds(model, start.x, jnp.where(warm, 0, _PUSH))
+        push = _BARRIER_PUSH if self.is_interior(model) else _PUSH
+        x = inside_bounds(model, start.x, jnp.where(warm, 0, push))
         report, one = Report.blank(model, x), jnp.ones((), model.dtype)
         if start.duals is not None:
             report = report._replace(duals=select(warm, start.duals, report.duals))
@@ -49,7 +51,7 @@ class AbstractSequential(AbstractStages):
             report=report,
             sample=Sample(x, one, ones),
             stage=self.first_stage(model, Outcome(one, ones, ones, one, ones, warm, one), warm),
-            scales=Scales(one, ones, jnp.ones_like(x), one),
+            scales=Scales(one, ones, jnp.ones_like(x), one, jnp.ones_like(x)),
             units=Units(jnp.ones_like(x), one),
             memory=self.inner.init(model, start.key),
             ended=jnp.array(True),
@@ -148,17 +150,26 @@ class AbstractSequential(AbstractStages):
         last = self.function(model, state.stage, state.scales, state.opening, tol)
         slopes = last.slopes(state.sample)
         y = jnp.where(first, report.duals.rows, slopes.y / positive_or(slopes.weight, 1))
+        steady, z = y, None
+        if last.bounds is not None:
+            # After a curved step, a stiff equality's slope is far from its multiplier.
+            steady = jnp.where(model.is_ineq | jnp.isnan(state.memory.y), y, state.memory.y)
+            z = last.bounds.derivatives(state.sample.x)[0]
         weight = jnp.where(first, 1, slopes.weight)
-        point, hessian, count = self._derivatives(model, state, y * positive_or(weight, 1), weight)
+        point, hessian, count = self._derivatives(
+            model, state, steady * positive_or(weight, 1), weight
+        )
         units = when(first, lambda: optimality.first_units(model, point, hessian), state.units)
         curvature = estimates.curvature(
             model, units, point, hessian, weight, report.x, state.gradient, tol
         )
-        _, kkt = estimates.tested(model, units, point, y, curvature, tol, self.uses_derivatives())
+        _, kkt = estimates.tested(
+            model, units, point, y, z, curvature, tol, self.uses_derivatives()
+        )
         finite = optimality.is_finite(model, point, units.lengths(point.x))
         if hessian is not None:
             finite &= ~first | jnp.isfinite(jnp.sum(curvature))
-        return Local(point, hessian, finite, y, slopes.stiffness, units, curvature, kkt, count)
+        return Local(point, hessian, finite, y, z, slopes.stiffness, units, curvature, kkt, count)
 
     def _derivatives(
         self, model: Model, state: State, y: Rows, weight: Scalar
@@ -190,11 +201,15 @@ class AbstractSequential(AbstractStages):
         point, one = local.point, jnp.ones((), model.dtype)
         weights = jnp.ones(model.m, model.dtype)
         weights *= one if self.weights is None else flatten(self.weights, model.dtype)
-        scale, of_rows = rescale(model, state, local, weights) if self.scaling else (one, weights)
+        scale, of_rows = one, weights
+        if self.scaling:
+            accuracy = self.accuracy(state.stage) if self.is_interior(model) else None
+            scale, of_rows = rescale(model, state, local, weights, accuracy)
         accurate = jnp.maximum(local.kkt.feasibility, local.kkt.complementarity) <= tol / 2
         resting = accurate & ~state.first & self.uses_derivatives()
         patience = jnp.where(resting, _REFINEMENT * state.scales.patience, 1)
-        scales = Scales(scale, of_rows, local.units.lengths(point.x), patience)
+        lengths = local.units.lengths(point.x)
+        scales = Scales(scale, of_rows, lengths, patience, lengths)
         rows, conversion = scales.applied(model, point.rows), scale * of_rows
         again = state.appeals.restarted
         y = jnp.where(again, 0, local.y / conversion)
@@ -214,7 +229,7 @@ class AbstractSequential(AbstractStages):
         y = jnp.where(state.first & (local.kkt.error <= tol), local.y, y)
         exact = self.uses_derivatives()
         tested = estimates.tested(
-            function.model, local.units, local.point, y, local.curvature, tol, exact
+            function.model, local.units, local.point, y, local.z, local.curvature, tol, exact
         )
         # Within a stage there are no differences, so the residuals are those of its start.
         return select(exact | state.ended, tested, (state.report.duals, state.report.kkt))
@@ -273,6 +288,8 @@ class AbstractSequential(AbstractStages):
             model, units, first_objective, state.report.objective, point
         )
         infeasible = estimates.seems_infeasible(model, point, local.y, lengths, units)
+        # While variables still grow, the solution may only be far away.
+        infeasible &= ~outgrew(units, state.opening, local.sample, 2)
         stop = self.stops(model, state.stage, state.opening, local.sample, state.scales)
         return verdict(
             (~local.finite, Status.nonfinite),

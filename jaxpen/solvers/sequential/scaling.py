@@ -4,8 +4,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ...inner.base import Sample
-from ...linalg.vectors import Rows, Scalar, largest, positive_or
+from ...linalg import condense, pinned
+from ...linalg.vectors import Rows, Scalar, dot, largest, positive_or
 from ...modelling.model import Model
+from ...native.loops import when
 from ...results.optimality import Units, row_sizes
 from .state import Local, State
 
@@ -20,12 +22,17 @@ _SWING = 5
 _GROWTH = 100
 
 
-def outgrew(units: Units, opening: Sample, now: Sample) -> Bool[Array, ""]:
-    return jnp.any(units.lengths(now.x) > _GROWTH * units.lengths(opening.x))
+def outgrew(units: Units, opening: Sample, now: Sample, factor: float = _GROWTH) -> Bool[Array, ""]:
+    return jnp.any(units.lengths(now.x) > factor * units.lengths(opening.x))
 
 
-def rescale(model: Model, state: State, local: Local, weights: Rows) -> tuple[Scalar, Rows]:
-    """What to divide the objective by, and to multiply the rows by, in the next stage."""
+def rescale(
+    model: Model, state: State, local: Local, weights: Rows, accuracy: Scalar | None
+) -> tuple[Scalar, Rows]:
+    """What to divide the objective by, and to multiply the rows by, in the next stage.
+
+    Given the last stage's `accuracy`, the rows are also weighted by their multipliers.
+    """
     point, units = local.point, local.units
     lengths = units.lengths(point.x)
     pull = largest(jnp.where(model.fixed, 0, jnp.abs(point.gradient) * lengths))
@@ -36,8 +43,37 @@ def rescale(model: Model, state: State, local: Local, weights: Rows) -> tuple[Sc
     def steadied(new: Array, old: Array) -> Array:
         return jnp.where(anew, new, jnp.clip(new, old / _SWING, old * _SWING))
 
-    of_rows = weights / jnp.where(change < _FLAT * value, value, change)
-    return (
-        steadied(jnp.maximum(pull, least), state.scales.objective),
-        steadied(of_rows, state.scales.rows),
-    )
+    scale, sizes = jnp.maximum(pull, least), jnp.where(change < _FLAT * value, value, change)
+    if accuracy is not None:
+        sizes /= _multiplier_weights(model, state, local, scale, sizes, accuracy)
+    return steadied(scale, state.scales.objective), steadied(weights / sizes, state.scales.rows)
+
+
+def _multiplier_weights(
+    model: Model, state: State, local: Local, scale: Scalar, sizes: Rows, accuracy: Scalar
+) -> Rows:
+    """Factors of at least 1 that bring the scaled multipliers down to about 1.
+
+    A quadratic penalty misses the objective by `r sum(y**2) / 2` (Nocedal and Wright 2006,
+    section 17.1). Where a row's terms cancel, as in equilibrium or a power balance, its size
+    overstates it, `y` is in the thousands, and the first stages would ignore the row.
+    """
+    point, lengths = local.point, local.units.lengths(local.point.x)
+    y = jnp.where(state.first, local.y, state.memory.y)
+    if not model.form.eq.size:
+        return jnp.maximum(positive_or(y * sizes / scale, 1), 1)
+    # A stiffer equality than this would cost the Newton matrix too many digits.
+    stiffest = model.eps**-0.6
+
+    def least_squares() -> Rows:
+        weights = jnp.where(model.is_ineq, 0, stiffest / sizes**2)
+        metric = pinned(model.fixed, jnp.minimum(lengths, model.upper - model.lower) ** -2)
+        factor = condense(None, point.jacobian, weights).factor(metric)
+        return weights * point.jacobian.times(factor.solve(point.gradient))
+
+    y = when(state.first | state.appeals.restarted, least_squares, y) * sizes / scale
+    # The equalities share one factor, which makes their error `r` times the objective's change.
+    change = jnp.maximum(dot(jnp.abs(point.gradient), lengths) / scale, 1)
+    squared = jnp.sum(jnp.where(model.is_ineq, 0, y**2)) / change
+    squared = jnp.minimum(squared, stiffest * jnp.where(state.appeals.reopened, 1, accuracy))
+    return jnp.maximum(positive_or(jnp.where(model.is_ineq, y, jnp.sqrt(squared)), 1), 1)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
 from ...inner.base import AbstractMinimiser, Sample, StageFunction
+from ...inner.bound_barrier import BoundBarrier
 from ...linalg.vectors import Rows, Scalar, Vector, largest
 from ...modelling.model import Form, Model
 from ...modelling.sparsity import Curvature
@@ -29,6 +30,8 @@ class Scales(NamedTuple):
     lengths: Vector
     patience: Scalar
     """Below 1 once the penalty rests, so that a stage then goes on to greater accuracy."""
+    first_lengths: Vector
+    """`lengths` when the stage began."""
 
     def applied(self, model: Model, rows: Rows) -> Rows:
         """The scaled rows, with 1 for those that are switched off."""
@@ -137,6 +140,10 @@ class AbstractStages(AbstractSolver, _Parts):
     def barrier_order(self) -> float | None:
         return None
 
+    def is_interior(self, model: Model) -> bool:
+        """Whether the bounds get a barrier too, and the rows are weighted by their multipliers."""
+        return False
+
     def sparsity(self) -> Curvature | None:
         return None if self.bends_objective() else self.inner.sparsity()
 
@@ -171,6 +178,9 @@ class AbstractStages(AbstractSolver, _Parts):
             near = (scales.violation(model, rows) <= ceiling) | (not self.scaling)
             return near & self.admits(model, stage, scaled(rows))
 
+        bounds = None
+        if self.is_interior(model):
+            bounds = BoundBarrier.of(model, scale, self.accuracy(stage), scales.first_lengths)
         return StageFunction(
             model,
             outer=lambda objective: scale * self.outer(stage, objective / scale),
@@ -185,4 +195,5 @@ class AbstractStages(AbstractSolver, _Parts):
             lengths=scales.lengths,
             bends=self.bends_objective(),
             order=self.barrier_order(),
+            bounds=bounds,
         )

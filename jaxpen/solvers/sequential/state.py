@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Int
 from ...inner.base import Sample
 from ...linalg.matrices import AbstractMatrix
 from ...linalg.vectors import Rows, Scalar, Vector
-from ...modelling.model import Point
+from ...modelling.model import Point, Sides
 from ...results.optimality import KKT, Units
 from ..base import Report
 from .appeals import Appeals
@@ -63,6 +63,8 @@ class Local(NamedTuple):
     finite: Flag
     y: Rows
     """The multipliers that the penalty's slopes suggest."""
+    z: Sides | None
+    """The same for the bounds, if they have a barrier."""
     stiffness: Rows
     units: Units
     curvature: Vector

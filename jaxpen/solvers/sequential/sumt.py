@@ -123,14 +123,21 @@ class SUMT(AbstractSequential):
         is_barrier = self.penalty.needs_interior() or isinstance(self.penalty, AbstractExtended)
         return self.penalty.accuracy_order() if is_barrier else None
 
+    def is_interior(self, model: Model) -> bool:
+        # With bounds alone, projection finds the solution in one stage.
+        usable = self.inner.is_primal_dual() and self.barrier_order() is not None and model.m > 0
+        return usable and self._only_the_end()
+
+    def _only_the_end(self) -> bool:
+        """A stopping rule and the papers' unscaled runs look at each stage's minimiser."""
+        return self.scaling and self.stop is None
+
     def accuracy(self, stage: Stage) -> Scalar:
         return stage.parameter ** (1 / self.penalty.accuracy_order())
 
     def negligible(self, stage: Stage, value: Scalar, tol: Scalar) -> Scalar:
         share = stage_tolerance(self.inner, self.stage_tol)
-        # A stopping rule and the papers' unscaled runs look at each stage's minimiser.
-        only_the_end = self.scaling and self.stop is None
-        if self.stage_tol is None and only_the_end and self.inner.is_second_order():
+        if self.stage_tol is None and self._only_the_end() and self.inner.is_second_order():
             share = _SHORT_STAGE
         return share * self.accuracy(stage)
 

@@ -49,7 +49,7 @@ class Tangent(NamedTuple):
     def at(cls, model: Model, point: Point, lengths: Vector) -> "Tangent":
         sizes, near = row_sizes(point, lengths), nearness(model)
         rows = ~model.is_ineq | (point.rows <= near * sizes)
-        bounds = model.gaps(point.x) <= near * lengths[None]
+        bounds = model.bounded & (model.gaps(point.x) <= near * lengths[None])
         return cls(model, point, lengths, sizes, Active(rows, bounds))
 
     def objective_size(self, usual: Scalar) -> Scalar:
