@@ -19,7 +19,7 @@ class Hosted:
         self.n_ineq, self.n_eq = model.form.ineq.size, model.form.eq.size
 
         def values(x):
-            return jnp.append(model.objective(x), model.rows(x))
+            return jnp.append(model.objective(x), model.constraints(x))
 
         self._orders = [jax.jit(values), jax.jit(jax.jacfwd(values)), jax.jit(jax.hessian(values))]
 

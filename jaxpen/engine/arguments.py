@@ -53,7 +53,7 @@ class _PartlyAbsent(NamedTuple):
         return layout.restore(jnp.where(np.frombuffer(self.missing, bool), self.absent, values))
 
 
-def with_known_gaps(problem: Statement) -> Statement:
+def with_known_infinities(problem: Statement) -> Statement:
     """The problem, for which no work is compiled where a known bound is infinite."""
 
     def marked(bound: PyTree, absent: float) -> PyTree:
@@ -172,6 +172,6 @@ def batch_axes(x0: PyTree, args: PyTree, in_axes: Any) -> tuple[list[int | None]
     if len(set(sizes.values())) > 1:
         listed = ", ".join(f"`{name}` has {size}" for name, size in sizes.items())
         raise ValueError(
-            f"The batch axes differ in length: {listed}. Make them equal, or mend `in_axes`."
+            f"The batch axes differ in length: {listed}. Make them equal, or correct `in_axes`."
         )
     return axes, next(iter(sizes.values()))

@@ -27,7 +27,7 @@ def policy_for(backend: str | Tuning, form: Form, solver: AbstractSolver) -> Pol
     n, m = form.x.size, form.ineq.size + form.eq.size
     entries = 16 * (n + m)
     if solver.stores_matrices():
-        used = form.rounded if solver.rounds_kinks() and form.rounded else form
+        used = form.smoothed if solver.smooths_kinks() and form.smoothed else form
         entries = stored_entries(used, solver.sparsity())
     # The array path runs a CPU's cache full of lanes together, or an accelerator's worth.
     budget, most = (2**18, 64) if jax.default_backend() == "cpu" else (2**27, 2**16)

@@ -6,17 +6,18 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
+from ..control_flow import select, varying_like, when
 from ..linalg.vectors import Scalar
 from ..modelling.model import Form, Matrices, Model, Parameters
 from ..modelling.trees import flatten
 from ..native import Machine
-from ..native.loops import select, varying_like, when
 from ..results.points import flat_point, restore_point
 from ..results.solution import History, Solution, Stats
 from ..results.status import RUNNING, Status
 from ..sensitivity.implicit import Found
-from ..solvers.base import AbstractSolver, Report, Start
+from ..solvers.base import AbstractSolver, Start
 from ..solvers.incumbent import at_point_of, improves
+from ..solvers.report import Report
 from .verbose import print_header, print_row
 
 
@@ -104,11 +105,11 @@ class Driver:
         report = report._replace(status=jnp.where(solved, int(Status.success), report.status))
         report = self.solver.concluded(model, lane.state._replace(report=report))
         kkt = report.kkt
-        # Success is the shared test's to give, whatever the solver believed.
+        # A success stands only if the shared optimality test passes.
         error = kkt.error if self.solver.uses_derivatives() else kkt.feasibility
         unproven = (report.status == int(Status.success)) & ~(error <= self.tol)
         solution = Solution(
-            *restore_point(self.form, report.x, report.objective, report.rows, report.duals),
+            *restore_point(self.form, report.x, report.objective, report.constraints, report.duals),
             status=jnp.where(unproven, int(Status.stalled), report.status),
             kkt=kkt,
             stats=Stats(report.iterations, report.stages, report.evaluations),

@@ -124,7 +124,7 @@ def _enter(
         # The model is traced in any case, and stepping the solver from Python would take minutes.
         with original_errors(), jax.disable_jit(False):
             return compiled_solve(
-                arguments.with_known_gaps(bounded),
+                arguments.with_known_infinities(bounded),
                 start,
                 arrays,
                 warm_start,

@@ -3,7 +3,7 @@
 import jax
 from jaxtyping import Array
 
-from ..solvers.base import PHASES, Iteration, Report
+from ..solvers.report import PHASES, Iteration, Report
 
 _HEADER = "iter stage       objective  feasibility stationarity complementarity  parameter  evals"
 _ROW = "{:4d} {:5d} {:15.8e} {:12.2e} {:12.2e} {:15.2e} {:10.2e} {:6d}"

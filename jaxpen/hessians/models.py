@@ -13,7 +13,7 @@ from ..modelling.sparsity import Curvature
 
 
 class AbstractHessian(eqx.Module):
-    """A model of the Hessian of `weight * objective - y . rows`."""
+    """A model of the Hessian of `weight * objective - y . constraints`."""
 
     curvature: eqx.AbstractClassVar[Curvature]
 

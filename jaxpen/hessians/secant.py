@@ -67,12 +67,12 @@ class Partitioned(NamedTuple):
 
     x: Vector
     jacobian: Sparse
-    bends: Float[Array, " pairs"]
+    curvatures: Float[Array, " pairs"]
     """A second derivative for each pair of entries of a short row."""
     diagonal: Vector
     """The long rows would fill the matrix, so they share the curvature of the last step."""
     helpful: Bool[Array, ""]
-    """Whether `bends` predicted the last step. A long row takes many steps to learn, and until
+    """Whether `curvatures` predicted the last step. A long row takes many steps to learn, and until
     then its estimate can be far too large."""
 
     def moved_to(self, point: Point, y: Rows, lengths: Vector) -> "Partitioned":
@@ -97,24 +97,24 @@ class Partitioned(NamedTuple):
         usable = _usable(along, distance, size, float(jnp.finfo(y.dtype).eps) ** 0.5)
         error = jnp.where(take(usable, pattern.rows), error, 0)
         scaled = error * take(jnp.where(usable, 1 / along, 0), pattern.rows)
-        bends = self.bends + take(scaled, first) * take(error, second)
+        curvatures = self.curvatures + take(scaled, first) * take(error, second)
         missed = -jnp.sum(take(y * along, self.jacobian.elimination.border))
         missed = positive_or(missed / jnp.sum((step / lengths) ** 2), 0)
-        return Partitioned(point.x, point.jacobian, bends, missed / lengths**2, helpful)
+        return Partitioned(point.x, point.jacobian, curvatures, missed / lengths**2, helpful)
 
     def _times(self, move: Float[Array, " entries"]) -> Float[Array, " entries"]:
         """Each row's matrix times its part of a step."""
         first, second = self.jacobian.elimination.pairs
         off = np.flatnonzero(first != second)
-        lower = add_at(jnp.zeros_like(move), first, self.bends * take(move, second))
-        return add_at(lower, second[off], take(self.bends, off) * take(move, first[off]))
+        lower = add_at(jnp.zeros_like(move), first, self.curvatures * take(move, second))
+        return add_at(lower, second[off], take(self.curvatures, off) * take(move, first[off]))
 
     def condensed(
         self, hessian: AbstractMatrix, y: Rows, weights: Rows
     ) -> tuple[Condensed, Vector]:
         rows = self.jacobian.pattern.rows[self.jacobian.elimination.pairs[0]]
         y = jnp.where(self.helpful, y, 0)
-        more = -take(y, rows) * self.bends
+        more = -take(y, rows) * self.curvatures
         return condense(hessian, self.jacobian, weights, more), self.diagonal
 
 
@@ -125,5 +125,5 @@ def blank_secant(model: Model, curvature: Curvature) -> Secant:
     jacobian, x = zero_jacobian(model, curvature), jnp.full(model.n, jnp.nan, model.dtype)
     if not isinstance(jacobian, Sparse):
         return Whole(x, jacobian, jnp.zeros((model.n, model.n), model.dtype))
-    bends = jnp.zeros(jacobian.elimination.pairs.shape[1], model.dtype)
-    return Partitioned(x, jacobian, bends, jnp.zeros_like(x), jnp.array(True))
+    curvatures = jnp.zeros(jacobian.elimination.pairs.shape[1], model.dtype)
+    return Partitioned(x, jacobian, curvatures, jnp.zeros_like(x), jnp.array(True))

@@ -23,34 +23,34 @@ class Sample(NamedTuple):
 
     x: Vector
     objective: Scalar
-    rows: Rows
+    constraints: Rows
 
 
 class Slopes(NamedTuple):
-    """The first and second derivatives of a stage's function in `objective` and `rows`."""
+    """The first and second derivatives of a stage's function in `objective` and `constraints`."""
 
     weight: Scalar
-    bend: Scalar
+    outer_curvature: Scalar
     y: Rows
     """Minus the first derivative: at a minimiser, `y / weight` estimates the multipliers."""
-    stiffness: Rows
+    penalty_curvature: Rows
 
     @classmethod
     def of(cls, outer: Callable, terms: Callable, at: Sample | Point) -> "Slopes":
-        def first(objective: Scalar, rows: Rows) -> tuple[Scalar, Rows]:
-            return jax.grad(outer)(objective), jax.grad(lambda c: jnp.sum(terms(c)))(rows)
+        def first(objective: Scalar, constraints: Rows) -> tuple[Scalar, Rows]:
+            return jax.grad(outer)(objective), jax.grad(lambda c: jnp.sum(terms(c)))(constraints)
 
-        # The terms act on each row alone, so one direction gives every second derivative.
-        values = at.objective, at.rows
-        (weight, pull), (bend, stiffness) = jax.jvp(
+        # The terms act on each constraint alone, so one direction gives every second derivative.
+        values = at.objective, at.constraints
+        (weight, slope), (outer_curvature, penalty_curvature) = jax.jvp(
             first, values, jax.tree.map(jnp.ones_like, values)
         )
-        return cls(weight, bend, -pull, stiffness)
+        return cls(weight, outer_curvature, -slope, penalty_curvature)
 
 
 @dataclasses.dataclass(frozen=True)
 class StageFunction:
-    """`outer(objective) + sum(terms(rows))`, in the objective's units."""
+    """`outer(objective) + sum(terms(constraints))`, in the objective's units."""
 
     model: Model
     outer: Callable[[Scalar], Scalar]
@@ -60,39 +60,39 @@ class StageFunction:
     """The fall from a value that is too small to keep the stage going."""
     scale: Scalar
     lengths: Vector
-    bends: bool
+    outer_is_curved: bool
     """Whether `outer` has curvature."""
     order: float | None
-    """The power of `c` by which an inequality's pull falls, if the penalty is a barrier."""
+    """For a barrier, the `p` in `phi'(c) = -c**-p`."""
     bounds: BoundBarrier | None
     """A further term. Only `Newton` is given one."""
 
     def sample(self, x: Vector) -> Sample:
-        return Sample(x, self.model.objective(x), self.model.rows(x))
+        return Sample(x, self.model.objective(x), self.model.constraints(x))
 
     def value(self, at: Sample | Point) -> Scalar:
         """Infinite where the function is undefined or a search may not go."""
-        value = self.outer(at.objective) + jnp.sum(self.terms(at.rows))
+        value = self.outer(at.objective) + jnp.sum(self.terms(at.constraints))
         if self.bounds is not None:
             value += self.bounds.value(at.x)
-        return jnp.where(self.admits(at.rows) & jnp.isfinite(value), value, jnp.inf)
+        return jnp.where(self.admits(at.constraints) & jnp.isfinite(value), value, jnp.inf)
 
     def slopes(self, at: Sample | Point) -> Slopes:
         return Slopes.of(self.outer, self.terms, at)
 
-    def stiffened(self, slopes: Slopes, expected: Rows) -> Rows:
-        """A barrier's mean curvature between here and where it would pull with `expected`.
+    def primal_dual_curvature(self, slopes: Slopes, expected: Rows) -> Rows:
+        """A barrier's secant curvature, between here and where its slope would be `expected`.
 
-        Its curvature here is far less, so a step built on that would run into the wall. For the
-        logarithm this is the primal-dual matrix.
+        Its curvature here is far less, so Newton's step with that would cross the boundary. For the
+        logarithm this is the primal-dual matrix's `y / c`.
         """
         assert self.order is not None
         ratio = jnp.where(self.model.is_ineq, positive_or(expected / slopes.y, 1), 1)
         ratio, p = jnp.maximum(ratio, 1), self.order
         if isinstance(p, int | float) and p in (1, 2):
-            return slopes.stiffness * (ratio if p == 1 else (ratio + jnp.sqrt(ratio)) / 2)
+            return slopes.penalty_curvature * (ratio if p == 1 else (ratio + jnp.sqrt(ratio)) / 2)
         mean = (ratio - 1) / (p * (1 - ratio ** (-1 / p)))
-        return slopes.stiffness * jnp.where(ratio > 1.01, mean, 1)
+        return slopes.penalty_curvature * jnp.where(ratio > 1.01, mean, 1)
 
     def gradient(self, point: Point, slopes: Slopes) -> Vector:
         gradient = slopes.weight * point.gradient - point.jacobian.transpose_times(slopes.y)
@@ -103,11 +103,11 @@ class StageFunction:
 
     def blocked(self, x: Vector, direction: Vector) -> Bool[Array, " n"]:
         """The variables that a bound stops from moving along `direction`."""
-        touching = self.model.gaps(x) <= 10 * self.model.eps * self.lengths[None]
+        touching = self.model.bound_slacks(x) <= 10 * self.model.eps * self.lengths[None]
         return self.model.fixed | jnp.any(touching & (self.model.inward * direction[None] < 0), 0)
 
     def free_gradient(self, point: Point) -> Vector:
-        """The gradient, less the parts that bounds hold back."""
+        """The projected gradient: zero where a bound blocks descent."""
         gradient = self.gradient(point, self.slopes(point))
         return jnp.where(self.blocked(point.x, -gradient), 0, gradient)
 
@@ -121,21 +121,23 @@ class Position(NamedTuple):
     """Where an iteration begins."""
 
     point: Point
-    """For a derivative-free minimiser, only `x`, `objective` and `rows` are current."""
+    """For a derivative-free minimiser, only `x`, `objective` and `constraints` are current."""
     hessian: AbstractMatrix | None
     fresh: Bool[Array, ""]
     """Whether the stage's function has changed since the last iteration."""
-    stiffness: Rows
-    """`Slopes.stiffness` under the function before that change."""
+    penalty_curvature: Rows
+    """`Slopes.penalty_curvature` under the function before that change."""
     stationary: Bool[Array, ""]
 
-    def stiffest(self, slopes: Slopes) -> Rows:
+    def step_curvature(self, slopes: Slopes) -> Rows:
         """The penalty's curvature for a Newton step.
 
-        Just after a barrier's `r` is cut, its new curvature would overshoot the boundary by
-        the ratio of the cut. The old curvature lands on the new minimiser.
+        Just after a barrier's `r` is cut, a step with the new curvature overshoots the boundary by
+        the ratio of the cut. With the old one it follows the tangent to the path of minimisers.
         """
-        return jnp.maximum(slopes.stiffness, jnp.where(self.fresh, self.stiffness, 0))
+        return jnp.maximum(
+            slopes.penalty_curvature, jnp.where(self.fresh, self.penalty_curvature, 0)
+        )
 
 
 class Progress(NamedTuple):

@@ -37,7 +37,7 @@ class BoundBarrier(NamedTuple):
 
     def _scaled(self, x: Vector) -> tuple[Sides, Sides, Sides]:
         """The scaled slacks, those raised to the cut-off, and the relative depth below it."""
-        c = self.model.gaps(x) * self.per_length[None]
+        c = self.model.bound_slacks(x) * self.per_length[None]
         c = jnp.where(self.model.bounded & (c < 1), c, 1)
         below = c < self.cutoff[None]
         depth = jnp.where(below, c * (1 / self.cutoff)[None] - 1, 0)
@@ -57,7 +57,7 @@ class BoundBarrier(NamedTuple):
 
     def first_step(self, x: Vector, direction: Vector) -> Scalar:
         """The fraction-to-the-boundary rule, for the slacks that are above the cut-off."""
-        slacks = self.model.gaps(x)
+        slacks = self.model.bound_slacks(x)
         rates = -self.model.inward * direction[None] / slacks
         above = slacks * self.per_length[None] > self.cutoff[None]
         return 1 / jnp.maximum(largest(jnp.where(above, rates, 0)) / _TO_BOUNDARY, 1)

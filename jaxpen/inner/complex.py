@@ -6,9 +6,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from ..control_flow import select, when, while_loop
 from ..linalg.vectors import Scalar, Vector
 from ..modelling.model import Model
-from ..native.loops import select, when, while_loop
 from ..penalties.base import Number
 from . import uniform
 from .base import AbstractMinimiser, Position, Progress, Sample, StageFunction
@@ -51,7 +51,7 @@ class Complex(AbstractMinimiser):
         return _Memory(cloud, cloud[:, 0], uniform.seeded(key, model.n, model.dtype))
 
     def step(self, function: StageFunction, at: Position, memory: _Memory) -> Progress:
-        best = Sample(at.point.x, at.point.objective, at.point.rows)
+        best = Sample(at.point.x, at.point.objective, at.point.constraints)
         none = jnp.zeros((), jnp.int32)
         (vertices, values, stream), best, spent = when(
             at.fresh, lambda: self._scatter(function, best, memory), (memory, best, none)

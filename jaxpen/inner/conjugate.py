@@ -31,7 +31,7 @@ class ConjugateGradients(AbstractMinimiser):
         point, scaling = at.point, function.lengths**2 / function.scale
         gradient = function.free_gradient(point)
         reach = point.jacobian.magnitudes().times(function.lengths)
-        active = jnp.sum(function.slopes(point).stiffness * reach**2 > function.scale)
+        active = jnp.sum(function.slopes(point).penalty_curvature * reach**2 > function.scale)
         carry = dot(gradient * scaling, gradient - memory.gradient) / dot(
             memory.gradient * scaling, memory.gradient
         )

@@ -1,4 +1,4 @@
-"""A line search with derivatives, along a path that bends at the bounds."""
+"""A line search for the strong Wolfe conditions, on a path that is projected onto the bounds."""
 
 from typing import NamedTuple
 
@@ -6,20 +6,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from ..control_flow import select, while_loop
 from ..linalg.vectors import Scalar, Vector, dot, largest, positive_or
 from ..modelling.model import Point
-from ..native.loops import select, while_loop
 from .base import Sample, StageFunction
 
 _TRIALS = 40
 # The share of its predicted fall that a step must make.
 _ARMIJO = 1e-4
 # A step below this share of the direction, for a negligible fall, is no progress.
-_CRUMB = 1e-4
+_TINY_STEP = 1e-4
 # The furthest that one search goes, in the variables' own sizes.
 _REACH = 10.0
-# A bend is a correction. Past this share of the direction, the expansion that gave it has failed.
-_MOST_BEND = 0.5
+# The second-order correction is cut to this share of the direction.
+_MOST_CORRECTION = 0.5
 
 
 class _End(NamedTuple):
@@ -61,13 +61,13 @@ def line_search(
     direction: Vector,
     flatness: float,
     first: Scalar | float = 1.0,
-    bend: Vector | float = 0.0,
+    correction: Vector | float = 0.0,
 ) -> Found:
     """A lower point whose slope is at most `flatness` times the slope at the start.
 
-    The path is `step * direction + step**2 * bend`. Near a minimum of a stiff function, values
-    differ by less than their rounding. Slopes still tell, so a value only has to be no higher
-    than rounding allows.
+    The path is `step * direction + step**2 * correction`. Near a minimum of an ill-conditioned
+    function, values differ by less than their rounding error. Slopes stay accurate, so a value may
+    rise by that error.
     """
     model = function.model
     start = _End(
@@ -79,8 +79,8 @@ def line_search(
     noise = 30 * model.eps * terms
     length = largest(jnp.abs(direction) / function.lengths)
     longest = _REACH / length
-    curve = positive_or(largest(jnp.abs(bend) / function.lengths), 1)
-    bend = bend * jnp.minimum(1, _MOST_BEND * length / curve)
+    curve = positive_or(largest(jnp.abs(correction) / function.lengths), 1)
+    correction = correction * jnp.minimum(1, _MOST_CORRECTION * length / curve)
 
     def value(x: Vector) -> tuple[Scalar, Sample]:
         sample = function.sample(x)
@@ -88,9 +88,9 @@ def line_search(
 
     def narrow(bracket: _Bracket) -> _Bracket:
         low, high, best, reached, step, trials, _ = bracket
-        target = point.x + step * (direction + step * bend)
+        target = point.x + step * (direction + step * correction)
         x = model.clip(target)
-        heading = jnp.where(x == target, direction + 2 * step * bend, 0)
+        heading = jnp.where(x == target, direction + 2 * step * correction, 0)
         height, slope, sample = jax.jvp(value, (x,), (heading,), has_aux=True)
         trial, usable = _End(step, height, slope), jnp.isfinite(height + slope)
         limit = start.value + armijo_limit(_ARMIJO, step, start.slope)
@@ -102,8 +102,8 @@ def line_search(
         low = select(falling | flat, trial, low)
         high = select(falling, high, trial._replace(value=jnp.where(usable, height, jnp.inf)))
         tight = high.step - low.step <= 1e-3 * flatness * low.step
-        # At a kink or a wall the slope never flattens. It is enough that as little is left to gain
-        # as at a flat point of a parabola.
+        # At a kink, or where the function becomes infinite, the slope never flattens. So the search
+        # also ends when the bracket can gain no more than a parabola could from a flat point.
         left = -low.slope * (high.step - low.step)
         tight |= (low.step > 0) & (left < flatness**2 * (start.value - low.value))
         done = flat | tight | (falling & (step >= longest)) | (high.step * length < model.eps)
@@ -111,7 +111,7 @@ def line_search(
         return _Bracket(low, high, best, reached, step, trials + 1, done | (trials + 1 >= _TRIALS))
 
     far = _End(*jnp.full(3, jnp.inf, model.dtype))
-    here = Sample(point.x, point.objective, point.rows)
+    here = Sample(point.x, point.objective, point.constraints)
     nowhere = ~((length > 0) & (length < jnp.inf))
     bracket = _Bracket(
         start, far, here, start.step, jnp.minimum(first, longest), jnp.zeros((), jnp.int32), nowhere
@@ -122,10 +122,10 @@ def line_search(
         jnp.where(moved > 0, jnp.minimum(moved / length, bracket.reached), 0),
         start.value - function.value(bracket.best),
     )
-    # Against a wall or a kink there is always a crumb to gain, with the slope as steep as ever.
+    # There a negligible fall is always possible, while the slope stays steep.
     steep = bracket.low.slope < flatness * start.slope
-    crumb = (step < _CRUMB) & (fall <= jnp.maximum(function.negligible(start.value), noise))
-    return Found(bracket.best, step, fall, (step == 0) | (crumb & steep), bracket.trials)
+    tiny = (step < _TINY_STEP) & (fall <= jnp.maximum(function.negligible(start.value), noise))
+    return Found(bracket.best, step, fall, (step == 0) | (tiny & steep), bracket.trials)
 
 
 def _between(low: _End, high: _End) -> Scalar:

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from ..control_flow import select, while_loop
 from ..linalg.vectors import Scalar, Vector
 from ..modelling.model import Model
-from ..native.loops import select, while_loop
 from .base import AbstractMinimiser, Position, Progress, Sample, StageFunction
 
 _HALVINGS = 30
@@ -81,7 +81,7 @@ class Optax(AbstractMinimiser):
             )
             return sample, jnp.isfinite(function.value(sample)), tries + 1
 
-        here = Sample(point.x, point.objective, point.rows)
+        here = Sample(point.x, point.objective, point.constraints)
         start = here, jnp.array(False), jnp.zeros((), jnp.int32)
         sample, usable, tries = while_loop(lambda c: ~c[1] & (c[2] < _HALVINGS), shorten, start)
         flat = function.is_flat(point, gradient)

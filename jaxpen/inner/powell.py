@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ..control_flow import select, while_loop
 from ..linalg.vectors import Scalar, Vector, largest, positive_or
 from ..modelling.model import Model
-from ..native.loops import select, while_loop
 from .base import AbstractMinimiser, Position, Progress, Sample, StageFunction
 
 _GOLDEN = (1 + 5**0.5) / 2
@@ -95,7 +95,7 @@ class Powell(AbstractMinimiser):
         return _Memory(jnp.eye(model.n, dtype=model.dtype), jnp.array(False))
 
     def step(self, function: StageFunction, at: Position, memory: _Memory) -> Progress:
-        n, start = function.model.n, Sample(at.point.x, at.point.objective, at.point.rows)
+        n, start = function.model.n, Sample(at.point.x, at.point.objective, at.point.constraints)
         first = function.value(start)
         checking = memory.idle & ~at.fresh
         directions = jnp.where(checking, jnp.eye(n, dtype=first.dtype), memory.directions)
@@ -119,7 +119,7 @@ class Powell(AbstractMinimiser):
         none = jnp.zeros((), jnp.int32)
         carry = none, start, first, jnp.zeros(n + 1, first.dtype), none
         _, sample, value, gains, count = while_loop(lambda carry: carry[0] <= n, search, carry)
-        # A stiff penalty's rounding can pass for a gain, so the point must move too.
+        # Rounding error in a large penalty can look like a gain, so the point must move too.
         moved = largest(jnp.abs(sample.x - start.x) / function.lengths) > function.model.eps**0.7
         idle = ~(moved & (first - value > function.negligible(value)))
         directions = directions.at[jnp.argmax(gains[:n])].set(net_move(sample))

@@ -4,16 +4,16 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..control_flow import when
 from ..linalg import (
     conjugate_gradients,
     precision_of,
-    saddle_push,
+    saddle_perturbation,
 )
 from ..linalg.matrices import AbstractMatrix
 from ..linalg.vectors import Rows, Scalar, Vector, dot, largest, positive_or
 from ..modelling.derivatives import products
 from ..modelling.model import Model, Point
-from ..native.loops import when
 from .base import AbstractMinimiser, Position, Progress, StageFunction
 from .line_search import line_search
 
@@ -54,15 +54,17 @@ class NewtonCG(AbstractMinimiser):
     def step(self, function: StageFunction, at: Position, memory: None) -> Progress:
         point, hessian, slopes = at.point, at.hessian, function.slopes(at.point)
         assert hessian is not None
-        gradient, stiffness = function.gradient(point, slopes), at.stiffest(slopes)
+        gradient, penalty_curvature = function.gradient(point, slopes), at.step_curvature(slopes)
         free = ~function.blocked(point.x, -gradient)
 
         def product(v: Vector) -> Vector:
-            through_rows = point.jacobian.transpose_times(stiffness * point.jacobian.times(v))
+            of_constraints = point.jacobian.transpose_times(
+                penalty_curvature * point.jacobian.times(v)
+            )
             return (
                 hessian.times(v)
-                + through_rows
-                + slopes.bend * dot(point.gradient, v) * point.gradient
+                + of_constraints
+                + slopes.outer_curvature * dot(point.gradient, v) * point.gradient
             )
 
         scaling = jnp.where(free, function.lengths**2 / function.scale, 0)
@@ -70,10 +72,10 @@ class NewtonCG(AbstractMinimiser):
             product, -gradient, scaling, _FORCING, self.max_products
         )
         # At a stationary point, an irregular right side gives negative curvature a chance to show.
-        push = saddle_push(at.stationary, function.scale / function.lengths)
+        perturbation = saddle_perturbation(at.stationary, function.scale / function.lengths)
         downhill = when(
             at.stationary,
-            lambda: conjugate_gradients(product, push, scaling, _FORCING, _PROBES)[1],
+            lambda: conjugate_gradients(product, perturbation, scaling, _FORCING, _PROBES)[1],
             downhill,
         )
         length = positive_or(largest(jnp.abs(downhill) / function.lengths), 1)

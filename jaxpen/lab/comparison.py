@@ -57,18 +57,18 @@ def _local(model: Model, flat: Vector, penalty: AbstractPenalty, r: ArrayLike) -
         raise ValueError("`penalty` has a kink, so it has no Hessian to compare.")
     point, of_objective = Prasad()(model, flat, jnp.zeros(model.m, model.dtype))
     count, r = model.form.ineq.size, jnp.asarray(r, model.dtype)
-    penalty = penalty.fitted(point.rows[:count])
+    penalty = penalty.fitted(point.constraints[:count])
 
-    def terms(rows: Rows) -> Rows:
+    def terms(constraints: Rows) -> Rows:
         return jnp.concatenate(
-            [penalty.term(rows[:count], r), penalty.equality_term(rows[count:], r)]
+            [penalty.term(constraints[:count], r), penalty.equality_term(constraints[count:], r)]
         )
 
     slopes = Slopes.of(lambda objective: objective, terms, point)
     assert isinstance(point.jacobian, AbstractStoredMatrix)
     normals = point.jacobian.dense()
-    stiff = normals.T @ (slopes.stiffness[:, None] * normals)
-    return _Local(model, point, slopes, of_objective.dense() + stiff)
+    penalty_part = normals.T @ (slopes.penalty_curvature[:, None] * normals)
+    return _Local(model, point, slopes, of_objective.dense() + penalty_part)
 
 
 def approximate_hessian(
@@ -83,9 +83,9 @@ def compare_hessians(
 ) -> HessianComparison:
     """Compare the Hessians of the unscaled `f + r sum(phi(c)) + sum(h**2) / r` at `x`.
 
-    It works under `jit`, and under `vmap` over `x`, `r` and the penalty's numbers. A
-    constraint or a bound is active if `x` is on or past it. So is a constraint whose term exerts at
-    least a hundredth of the strongest force. There may be up to 5,000 variables.
+    It works under `jit`, and under `vmap` over `x`, `r` and the penalty's numbers. A constraint or
+    a bound is active if `x` is on or past it. So is a constraint whose term has a gradient of at
+    least a hundredth of the largest. There may be up to 5,000 variables.
     """
     model, point, slopes, approximate = _local(*studied(problem, x, args), penalty, r)
     dropped = dropped_part(model, point.x, slopes.y).dense()

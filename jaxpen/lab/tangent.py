@@ -12,14 +12,15 @@ from ..modelling.model import Model, Point
 from ..modelling.problem import Problem
 from ..modelling.sparsity import with_structure
 from ..modelling.tracing import model_at
-from ..results import optimality
 from ..results.points import flat_point
 from ..results.solution import Solution
+from ..results.units import constraint_sizes, first_units
 
 Square = Float[Array, "n n"]
 MOST_VARIABLES = 5_000
 """The comparison forms dense matrices, and their eigenvalues take minutes beyond this."""
-# A constraint is active if its force is this share of the strongest. A barrier never touches it.
+# A barrier leaves every slack positive, so a constraint is active if `|y| |grad c|` is this share
+# of the largest.
 _PRESSING = 1e-2
 # So is a constraint or a bound that is within this share of its size.
 _TOUCHING = 1e-6
@@ -44,7 +45,7 @@ def studied(problem: Problem, x: PyTree, args: PyTree) -> tuple[Model, Vector]:
 
 
 def dropped_part(model: Model, x: Vector, y: Rows) -> AbstractStoredMatrix:
-    """The Hessian of `-y . rows`."""
+    """The Hessian of `-y . constraints`."""
     return Exact()(model, x, y, 0.0)[1]
 
 
@@ -53,13 +54,13 @@ def on_tangent_space(
 ) -> TangentError:
     assert isinstance(point.jacobian, AbstractStoredMatrix)
     normals = point.jacobian.dense()
-    lengths = optimality.first_units(model, point, None).lengths(point.x)
+    lengths = first_units(model, point, None).lengths(point.x)
     norms = jnp.linalg.norm(normals, axis=1)
-    forces = jnp.abs(y) * norms
-    strongest = jnp.maximum(largest(forces), jnp.linalg.norm(point.gradient))
-    active = ~model.is_ineq | (forces > _PRESSING * strongest)
-    active |= point.rows <= _TOUCHING * optimality.row_sizes(point, lengths)
-    free = jnp.all(model.gaps(point.x) > _TOUCHING * lengths[None], 0)
+    strengths = jnp.abs(y) * norms
+    strongest = jnp.maximum(largest(strengths), jnp.linalg.norm(point.gradient))
+    active = ~model.is_ineq | (strengths > _PRESSING * strongest)
+    active |= point.constraints <= _TOUCHING * constraint_sizes(point, lengths)
+    free = jnp.all(model.bound_slacks(point.x) > _TOUCHING * lengths[None], 0)
 
     units = normals / positive_or(norms, 1)[:, None]
     units = jnp.where(active[:, None] & free[None], units, 0)
@@ -75,6 +76,6 @@ def tangent_error(problem: Problem, solution: Solution, args: PyTree = None) -> 
     It is the limit of `compare_hessians(...).tangent_error` as `r` falls, and needs no penalty.
     """
     model, x = studied(problem, solution.x, args)
-    y = flat_point(model.form, solution)[1].rows
+    y = flat_point(model.form, solution)[1].constraints
     point, whole = Exact()(model, x, y)
     return on_tangent_space(model, point, y, dropped_part(model, x, y).dense(), whole.dense())

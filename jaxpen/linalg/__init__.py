@@ -1,7 +1,7 @@
 """Dense, sparse and iterative solves with the condensed Newton matrix."""
 
 from .condensed import DenseCondensed, Factor, condense, pinned
-from .inertia import Damping, Shifting, precision_of, saddle_push, with_shift
+from .inertia import Damping, Shifting, precision_of, saddle_perturbation, with_shift
 from .iterative import conjugate_gradients
 
 __all__ = [
@@ -13,6 +13,6 @@ __all__ = [
     "conjugate_gradients",
     "pinned",
     "precision_of",
-    "saddle_push",
+    "saddle_perturbation",
     "with_shift",
 ]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..native.loops import while_loop
+from ..control_flow import while_loop
 from .condensed import Condensed, Factor
 from .vectors import Scalar, Vector
 
@@ -32,11 +32,11 @@ def precision_of(dtype: np.dtype) -> Precision:
     return Precision(delta=1e-4, least_shift=1e-7, flat=1e-2)
 
 
-def saddle_push(wanted: Array, size: Vector) -> Vector:
-    """A force that breaks the symmetry of a saddle.
+def saddle_perturbation(wanted: Array, size: Vector) -> Vector:
+    """A perturbation of the right side, which moves a Newton step off a saddle.
 
-    Any irregular one will do: the shifted matrix is softest along the negative curvature,
-    and turns the push that way.
+    Any irregular one will do. The shifted matrix has its least eigenvalue along the negative
+    curvature, so the solve magnifies that component, as inverse iteration does.
     """
     pattern = np.cos(np.arange(1, len(size) + 1) ** 2).astype(size.dtype)
     return jnp.where(wanted, 0.1 * size * pattern, 0)
@@ -68,7 +68,7 @@ class Shifting(NamedTuple):
     last: Scalar
     """The shift of the iteration before."""
     stationary: Array
-    """If so it climbs from the bottom, to tell a saddle from a flat valley."""
+    """If so the search begins at a tiny shift, to tell negative curvature from zero curvature."""
     wanted: Array
     """If not it tries once, so that NaN in this lane cannot hold up the others."""
     decay: float = 0.2

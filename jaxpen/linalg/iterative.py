@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 
-from ..native.loops import while_loop
+from ..control_flow import while_loop
 from .vectors import Vector, dot
 
 

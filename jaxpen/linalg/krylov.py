@@ -2,7 +2,7 @@
 
 The method is the generalised conjugate residual (Eisenstat, Elman and Schultz 1983), truncated
 and preconditioned on the left. A few small eigenvalues then cost a few steps, where plain
-refinement would crawl.
+refinement would take many.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from ..native.loops import when, while_loop
+from ..control_flow import when, while_loop
 from .vectors import Scalar, Vector, dot, positive_or
 
 # One direction is enough for a symmetric operator, and ours are nearly so.

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ..native.loops import when, while_loop
+from ..control_flow import when, while_loop
 from .saddle_point import Joined, SaddlePoint
 from .vectors import dot, irregular, largest, positive_or
 

@@ -71,7 +71,7 @@ class Regularised(NamedTuple):
         scale: Vector,
         accuracy: Accuracy,
         diagonal: Vector | float = 0.0,
-        compliance: Rows | float = 0.0,
+        dual_diagonal: Rows | float = 0.0,
     ) -> "Regularised":
         """`scale` is the size of each diagonal entry of the Hessian."""
         scale, eps = scale + diagonal, float(jnp.finfo(scale.dtype).eps)
@@ -79,7 +79,7 @@ class Regularised(NamedTuple):
         of_free = _squares_times(jacobian, jnp.where(face.held, 0, 1 / scale))
         schur = positive_or(of_free, positive_or(_squares_times(jacobian, 1 / scale), 1))
         dual = accuracy.dual * schur
-        weights = jnp.where(face.active, 1 / (compliance + dual), 0)
+        weights = jnp.where(face.active, 1 / (dual_diagonal + dual), 0)
         primal = _OVER_ENTRIES * accuracy.entries * scale
         if isinstance(jacobian, AbstractStoredMatrix):
             folded = jacobian.map(jnp.square).transpose_times(weights)
@@ -106,7 +106,7 @@ class SaddlePoint(NamedTuple):
     regularised: Regularised
     accuracy: Accuracy
     diagonal: Vector | float = 0.0
-    compliance: Rows | float = 0.0
+    dual_diagonal: Rows | float = 0.0
 
     @property
     def n(self) -> int:
@@ -120,7 +120,7 @@ class SaddlePoint(NamedTuple):
         """For a vector that is zero off the face."""
         x, y = vector[: self.n], vector[self.n :]
         top = self.hessian.times(x) + self.diagonal * x - self.jacobian.transpose_times(y)
-        return jnp.concatenate([top, -self.jacobian.times(x) - self.compliance * y])
+        return jnp.concatenate([top, -self.jacobian.times(x) - self.dual_diagonal * y])
 
     def factor(self) -> Factor:
         """Of `P`. Without stored matrices, conjugate gradients stand in."""

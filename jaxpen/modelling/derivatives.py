@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..control_flow import varying_like
 from ..linalg.matrices import AbstractStoredMatrix, Dense, Implicit, Multiple, Sparse, take
 from ..linalg.vectors import Rows, Scalar, Vector
-from ..native.loops import varying_like
 from .model import Model, Point
 from .sparsity import Compression, Curvature
 
@@ -33,53 +33,60 @@ def differentiate(
     y: Rows | None = None,
     weight: Scalar | float = 1.0,
 ) -> tuple[Point, AbstractStoredMatrix]:
-    """First derivatives, and a Hessian of `weight * objective - y . rows` or of its first term."""
+    """First derivatives, and a Hessian of `weight * objective - y . constraints` or of its first
+    term.
+    """
     if model.matrices is not None:
         jacobian, hessian = model.matrices
-        point = Point(x, *jax.value_and_grad(model.objective)(x), model.rows(x), jacobian)
+        point = Point(x, *jax.value_and_grad(model.objective)(x), model.constraints(x), jacobian)
         return point, Multiple(hessian, weight)
 
     def first_order(x: Vector) -> tuple[tuple[Vector, Rows], tuple[Scalar, Vector, Rows]]:
         objective, gradient = jax.value_and_grad(model.objective)(x)
-        force, rows = weight * gradient, model.rows(x)
+        residual, constraints = weight * gradient, model.constraints(x)
         if curvature is Curvature.LAGRANGIAN:
-            pull, on_the_way = jax.grad(model.weighted_rows, has_aux=True)(x, y)
-            force, rows = force - pull, rows if model.form.has_rules else on_the_way
-        return (force, rows), (objective, gradient, rows)
+            weighted, on_the_way = jax.grad(model.weighted_sum, has_aux=True)(x, y)
+            residual, constraints = (
+                residual - weighted,
+                constraints if model.form.has_rules else on_the_way,
+            )
+        return (residual, constraints), (objective, gradient, constraints)
 
     if (sparse := compression_of(model, curvature)) is None:
         if curvature is not Curvature.LAGRANGIAN:
             return _linearise_densely(model, x), Dense(weight * jax.hessian(model.objective)(x))
-        (hessian, jacobian), (objective, gradient, rows) = jax.jacfwd(first_order, has_aux=True)(x)
-        return Point(x, objective, gradient, rows, Dense(jacobian)), Dense(hessian)
-    _, (of_force, of_rows), (objective, gradient, rows) = jax.vmap(
+        (hessian, jacobian), (objective, gradient, constraints) = jax.jacfwd(
+            first_order, has_aux=True
+        )(x)
+        return Point(x, objective, gradient, constraints, Dense(jacobian)), Dense(hessian)
+    _, (of_residual, of_constraints), (objective, gradient, constraints) = jax.vmap(
         lambda seed: jax.jvp(first_order, (x,), (seed,), has_aux=True), out_axes=(None, 0, None)
     )(varying_like(sparse.seeds(model.dtype), x))
-    jacobian = sparse.read_jacobian(of_rows, _long_rows(model, sparse, x))
-    return Point(x, objective, gradient, rows, jacobian), sparse.read_hessian(of_force)
+    jacobian = sparse.read_jacobian(of_constraints, _long_rows(model, sparse, x))
+    return Point(x, objective, gradient, constraints, jacobian), sparse.read_hessian(of_residual)
 
 
 def _long_rows(model: Model, sparse: Compression, x: Vector) -> Float[Array, "k n"]:
     chosen = np.flatnonzero(sparse.jacobian.long_rows)
-    return jax.jacrev(lambda x: take(model.rows(x), chosen))(x) if len(chosen) else x[:0]
+    return jax.jacrev(lambda x: take(model.constraints(x), chosen))(x) if len(chosen) else x[:0]
 
 
 def linearise(model: Model, x: Vector) -> Point:
     """The functions and their first derivatives."""
     if (sparse := compression_of(model, Curvature.NONE)) is None:
         return _linearise_densely(model, x)
-    rows, of_rows = jax.vmap(lambda seed: jax.jvp(model.rows, (x,), (seed,)), out_axes=(None, 0))(
-        varying_like(sparse.seeds(model.dtype), x)
-    )
-    jacobian = sparse.read_jacobian(of_rows, _long_rows(model, sparse, x))
-    return Point(x, *jax.value_and_grad(model.objective)(x), rows, jacobian)
+    constraints, of_constraints = jax.vmap(
+        lambda seed: jax.jvp(model.constraints, (x,), (seed,)), out_axes=(None, 0)
+    )(varying_like(sparse.seeds(model.dtype), x))
+    jacobian = sparse.read_jacobian(of_constraints, _long_rows(model, sparse, x))
+    return Point(x, *jax.value_and_grad(model.objective)(x), constraints, jacobian)
 
 
 def _linearise_densely(model: Model, x: Vector) -> Point:
     objective, gradient = jax.value_and_grad(model.objective)(x)
     mode = jax.jacrev if model.m <= model.n else jax.jacfwd
-    jacobian, rows = mode(lambda x: (model.rows(x),) * 2, has_aux=True)(x)
-    return Point(x, objective, gradient, rows, Dense(jacobian))
+    jacobian, constraints = mode(lambda x: (model.constraints(x),) * 2, has_aux=True)(x)
+    return Point(x, objective, gradient, constraints, Dense(jacobian))
 
 
 def products(
@@ -87,31 +94,33 @@ def products(
 ) -> tuple[Point, Implicit]:
     """What `Exact` gives, with both matrices known only by their products."""
     objective, gradient = jax.value_and_grad(model.objective)(x)
-    rows, forward = jax.linearize(model.rows, x)
+    constraints, forward = jax.linearize(model.constraints, x)
     backward = jax.linear_transpose(forward, x)
     jacobian = Implicit(forward, lambda w: backward(w)[0])
     curvature = jax.linearize(
-        jax.grad(lambda x: weight * model.objective(x) - model.weighted_rows(x, y)[0]), x
+        jax.grad(lambda x: weight * model.objective(x) - model.weighted_sum(x, y)[0]), x
     )[1]
-    return Point(x, objective, gradient, rows, jacobian), Implicit(curvature, curvature)
+    return Point(x, objective, gradient, constraints, jacobian), Implicit(curvature, curvature)
 
 
-def linearise_by_differences(model: Model, x: Vector, objective: Scalar, rows: Rows) -> Point:
+def linearise_by_differences(
+    model: Model, x: Vector, objective: Scalar, constraints: Rows
+) -> Point:
     """`linearise` for functions that have no derivatives, from their values at `x`."""
 
     def both(x: Vector) -> Array:
-        return jnp.append(model.rows(x), model.objective(x))
+        return jnp.append(model.constraints(x), model.objective(x))
 
-    slopes = differences(model, both, x, jnp.append(rows, objective))
+    slopes = differences(model, both, x, jnp.append(constraints, objective))
     slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)
-    return Point(x, objective, slopes[-1], rows, Dense(slopes[:-1]))
+    return Point(x, objective, slopes[-1], constraints, Dense(slopes[:-1]))
 
 
 def differences(
     model: Model, function: Callable[[Vector], Array], x: Vector, value: Float[Array, " k"]
 ) -> Float[Array, "k n"]:
     """The Jacobian of `function` by one-sided differences that stay in the box."""
-    below, above = model.gaps(x)
+    below, above = model.bound_slacks(x)
     step = model.eps**0.5 * jnp.maximum(jnp.abs(x), jnp.minimum(model.upper - model.lower, 1))
     moved = model.clip(x + jnp.where((above < step) & (below > above), -step, step))
     changed = jax.lax.map(function, jnp.where(jnp.eye(model.n, dtype=bool), moved[None], x[None]))

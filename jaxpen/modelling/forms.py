@@ -11,7 +11,7 @@ from jaxtyping import Array
 from ..linalg.vectors import Rows, Scalar, Vector, dot
 from ..native.jaxprs import Traced, primitive_names
 from .degree import degrees
-from .kinks import Plan, Rounding, evaluate_rounded, find_kinks
+from .kinks import KinkSmoothing, Plan, evaluate_smoothed, find_kinks
 from .model import Form, Parameters
 from .modes import lacks_modes, with_all_modes
 from .trees import Layout, flatten
@@ -42,13 +42,13 @@ class Part:
     def degree(self) -> float:
         return max(degrees(self.traced.jaxpr, [0] * self.leaves + [1]), default=0)
 
-    def rounded(self, start: int, parameters: Parameters, x: Vector) -> tuple[Array, Array]:
+    def smoothed(self, start: int, parameters: Parameters, x: Vector) -> tuple[Array, Array]:
         """The values and the switches. Its kinks are those from `start` on."""
-        rounding = Rounding(*parameters[-3:]).part(start, self.plan.kinks)
+        smoothing = KinkSmoothing(*parameters[-3:]).part(start, self.plan.kinks)
         if not self.plan.kinks:
-            return self(parameters, x), rounding.widths
+            return self(parameters, x), smoothing.widths
         given = [*self.traced.filled(parameters[self.closed_over]), *parameters[: self.leaves], x]
-        results, switches = evaluate_rounded(self.plan, given, rounding)
+        results, switches = evaluate_smoothed(self.plan, given, smoothing)
         return flatten(results, x.dtype), switches
 
 
@@ -88,16 +88,16 @@ def assemble(
 
     def form(functions: Sequence[Flat]) -> Form:
         objective, ineq, eq = (completed(*pair) for pair in enumerate(functions))
-        pulls = [completed(k, functools.partial(_weighted, functions[k])) for k in (1, 2)]
+        sums = [completed(k, functools.partial(_weighted, functions[k])) for k in (1, 2)]
 
-        def weighted_rows(parameters: Parameters, x: Vector, y: Rows) -> Scalar:
+        def weighted_sum(parameters: Parameters, x: Vector, y: Rows) -> Scalar:
             split = layouts[0].size
-            return pulls[0]([*parameters, y[:split]], x) + pulls[1]([*parameters, y[split:]], x)
+            return sums[0]([*parameters, y[:split]], x) + sums[1]([*parameters, y[split:]], x)
 
         return Form(
             lambda p, x: objective(p, x).reshape(()),
             lambda p, x: jnp.concatenate([ineq(p, x), eq(p, x)]),
-            weighted_rows if any(lacking[1:]) else None,
+            weighted_sum if any(lacking[1:]) else None,
             box,
             layout,
             layouts[0],
@@ -110,18 +110,18 @@ def assemble(
 
     *starts, kinks = np.cumsum([0, *(part.plan.kinks for part in parts)]).tolist()
     if not kinks:
-        objective, *rows = (part.degree for part in parts)
-        programme = objective <= 2 and max(rows) <= 1 and not any(lacking)
+        objective, *constraints = (part.degree for part in parts)
+        programme = objective <= 2 and max(constraints) <= 1 and not any(lacking)
         return dataclasses.replace(
             form(plain), degree=max(int(objective), 1) if programme else None
         )
     both = [
-        vectorised(functools.partial(part.rounded, start), part.traced.jaxpr)
+        vectorised(functools.partial(part.smoothed, start), part.traced.jaxpr)
         for part, start in zip(parts, starts, strict=True)
     ]
-    rounded = dataclasses.replace(
+    smoothed = dataclasses.replace(
         form([lambda p, x, f=f: f(p, x)[0] for f in both]),
         kinks=kinks,
         switches=lambda p, x: jnp.concatenate([f(p, x)[1] for f in both]),
     )
-    return dataclasses.replace(form(plain), kinks=kinks, rounded=rounded)
+    return dataclasses.replace(form(plain), kinks=kinks, smoothed=smoothed)

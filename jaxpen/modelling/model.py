@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..linalg.matrices import AbstractMatrix, AbstractStoredMatrix
 from ..linalg.vectors import Rows, Scalar, Vector, dot, irregular, positive_or
-from .kinks import Rounding
+from .kinks import KinkSmoothing
 from .trees import Layout
 
 Sides = Float[Array, "2 n"]
@@ -28,9 +28,10 @@ class Form:
     """
 
     objective: Callable[[Parameters, Vector], Scalar]
-    rows: Callable[[Parameters, Vector], Rows]
-    weighted_rows: Callable[[Parameters, Vector, Rows], Scalar] | None
-    """`dot(y, rows)`, where that is far cheaper to differentiate twice than the rows."""
+    constraints: Callable[[Parameters, Vector], Rows]
+    weighted_sum: Callable[[Parameters, Vector, Rows], Scalar] | None
+    """`dot(y, constraints)`, where that is far cheaper to differentiate twice than the constraints.
+    """
     bounds: Callable[[Parameters], Sides]
     x: Layout
     ineq: Layout
@@ -39,18 +40,20 @@ class Form:
     has_derivatives: bool
     """Whether JAX differentiates the functions as they are, with no stand-in."""
     has_rules: bool
-    """Whether the rows have custom derivatives. One differentiation uses a rule up, so values
-    found on the way to a gradient may not be differentiated again."""
+    """Whether the constraints have custom derivatives. JAX applies a rule only once, so values
+    found on the way to a gradient may not be differentiated again.
+    """
     finite: Any = False
     """True for the bounds that are known to be, so that no test of them is compiled."""
     degree: int | None = None
     """1 for a linear programme, 2 for a quadratic one, and else None."""
     kinks: int = 0
     """How many scalar kinks the functions have."""
-    rounded: "Form | None" = None
-    """If there are any, the form whose parameters end with the three arrays of a `Rounding`."""
+    smoothed: "Form | None" = None
+    """If there are any, the form whose parameters end with the three arrays of a `KinkSmoothing`.
+    """
     switches: Callable[[Parameters, Vector], Array] | None = None
-    """In a rounded form: for each kink, the value that is zero on it."""
+    """In a smoothed form: for each kink, the value that is zero on it."""
     structure: Any = None
     """A `sparsity.Structure`. Without one, derivatives are dense."""
 
@@ -63,7 +66,7 @@ class Matrices(NamedTuple):
 
 
 class Model:
-    """One lane's problem. Its rows are the inequalities, then the equalities."""
+    """One lane's problem. Its constraints are one vector: the inequalities, then the equalities."""
 
     def __init__(self, form: Form, parameters: Parameters, matrices: "Matrices | None" = None):
         self.form, self.parameters, self.matrices = form, parameters, matrices
@@ -81,17 +84,19 @@ class Model:
     def objective(self, x: Vector) -> Scalar:
         return self.form.objective(self.parameters, x)
 
-    def rows(self, x: Vector) -> Rows:
-        return self.form.rows(self.parameters, x)
+    def constraints(self, x: Vector) -> Rows:
+        return self.form.constraints(self.parameters, x)
 
-    def weighted_rows(self, x: Vector, y: Rows) -> tuple[Scalar, Rows]:
-        """`dot(y, rows)`, to be differentiated, and the rows."""
-        rows, weighted = self.rows(x), self.form.weighted_rows
-        return dot(y, rows) if weighted is None else weighted(self.parameters, x, y), rows
+    def weighted_sum(self, x: Vector, y: Rows) -> tuple[Scalar, Rows]:
+        """`dot(y, constraints)`, to be differentiated, and the constraints."""
+        constraints, weighted = self.constraints(x), self.form.weighted_sum
+        return dot(y, constraints) if weighted is None else weighted(
+            self.parameters, x, y
+        ), constraints
 
-    def rounded(self, rounding: Rounding) -> "Model":
-        assert self.form.rounded is not None
-        return Model(self.form.rounded, [*self.parameters, *rounding])
+    def smoothed(self, smoothing: KinkSmoothing) -> "Model":
+        assert self.form.smoothed is not None
+        return Model(self.form.smoothed, [*self.parameters, *smoothing])
 
     def switches(self, x: Vector) -> Array:
         assert self.form.switches is not None
@@ -112,16 +117,16 @@ class Model:
         x = jnp.where((x > self.lower) | (self.lower == -jnp.inf), x, self.lower)
         return jnp.where((x < self.upper) | (self.upper == jnp.inf), x, self.upper)
 
-    def gaps(self, x: Vector) -> Sides:
+    def bound_slacks(self, x: Vector) -> Sides:
         """The distance to each bound; infinite where there is none."""
         return self.inward * (x[None] - self.bounds)
 
-    def present(self, rows: Rows) -> Bool[Array, " m"]:
+    def present(self, constraints: Rows) -> Bool[Array, " m"]:
         """False for an inequality switched off by an infinite limit."""
-        return ~(self.is_ineq & (rows == jnp.inf))
+        return ~(self.is_ineq & (constraints == jnp.inf))
 
-    def violation(self, rows: Rows) -> Rows:
-        return jnp.where(self.is_ineq, jnp.maximum(-rows, 0), jnp.abs(rows))
+    def violation(self, constraints: Rows) -> Rows:
+        return jnp.where(self.is_ineq, jnp.maximum(-constraints, 0), jnp.abs(constraints))
 
 
 class Point(NamedTuple):
@@ -130,12 +135,12 @@ class Point(NamedTuple):
     x: Vector
     objective: Scalar
     gradient: Vector
-    rows: Rows
+    constraints: Rows
     jacobian: AbstractMatrix
 
 
 class Duals(NamedTuple):
-    """Multipliers: `gradient = jacobian.T @ rows + bounds[0] - bounds[1]`."""
+    """Multipliers: `gradient = jacobian.T @ constraints + bounds[0] - bounds[1]`."""
 
-    rows: Rows
+    constraints: Rows
     bounds: Sides

@@ -21,7 +21,7 @@ from ..linalg.patterns import Indices, Pattern, colour
 from ..linalg.sparse import Elimination
 from ..linalg.vectors import Vector
 from ..native.dependence import dependences
-from .kinks import Rounding
+from .kinks import KinkSmoothing
 from .model import Form, Model, Parameters
 
 MOST_DERIVATIVES = 30_000_000
@@ -120,14 +120,14 @@ class Structure:
 
     @functools.cached_property
     def _jacobian(self) -> Pattern | None:
-        return self.pattern(lambda model, x, y: model.rows(x), self.m)
+        return self.pattern(lambda model, x, y: model.constraints(x), self.m)
 
     def _hessian(self, curvature: Curvature) -> Pattern | None:
         def gradient(model: Model, x: Vector, y: Array) -> Vector:
-            force = jax.grad(model.objective)(x)
+            total = jax.grad(model.objective)(x)
             if curvature is Curvature.LAGRANGIAN:
-                force += jax.grad(model.weighted_rows, has_aux=True)(x, y)[0]
-            return force
+                total += jax.grad(model.weighted_sum, has_aux=True)(x, y)[0]
+            return total
 
         none: Any = np.zeros(0, int)
         if curvature is Curvature.NONE:
@@ -151,12 +151,12 @@ class Structure:
 
 def with_structure(form: Form, parameters: Parameters, x: Vector, proximal: bool = False) -> Form:
     """The form, whose derivatives are now sparse where that pays. The arrays are examples."""
-    types, vector, rounded = list(map(jax.typeof, parameters)), jax.typeof(x), form.rounded
-    if rounded is not None:
-        rounding = [vector.update(shape=(form.kinks,))] * len(Rounding._fields)
-        rounded = dataclasses.replace(
-            rounded, structure=Structure(rounded, types + rounding, vector)
+    types, vector, smoothed = list(map(jax.typeof, parameters)), jax.typeof(x), form.smoothed
+    if smoothed is not None:
+        rounding = [vector.update(shape=(form.kinks,))] * len(KinkSmoothing._fields)
+        smoothed = dataclasses.replace(
+            smoothed, structure=Structure(smoothed, types + rounding, vector)
         )
     return dataclasses.replace(
-        form, rounded=rounded, structure=Structure(form, types, vector, proximal)
+        form, smoothed=smoothed, structure=Structure(form, types, vector, proximal)
     )

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from ..control_flow import vary, varying_axes
 from ..linalg.vectors import Vector
 from ..native.jaxprs import Traced
-from ..native.loops import vary, varying_axes
 from ..native.varying import evaluate_varying
 from .forms import Part, assemble
 from .model import Form, Model, Parameters

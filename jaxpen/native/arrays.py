@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from .loops import select, while_loop
+from ..control_flow import select, while_loop
 from .task import Task, blank_value
 
 # A block steps on until this share of its lanes has ended.

@@ -12,7 +12,7 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
-from .loops import varying_like
+from ..control_flow import varying_like
 from .routes import Call, Policy, lower, run_arrays, run_on_accelerator
 from .task import Machine, Task
 

@@ -15,11 +15,11 @@ from jax.extend import core
 from jax.interpreters import mlir
 from jaxtyping import Array
 
+from ..control_flow import varying_axes
 from . import arrays
 from .executor.process import TARGET
 from .fusible import fusible
 from .graph.builder import Unsupported
-from .loops import varying_axes
 from .program import Program, Tuning, build
 from .task import Task
 

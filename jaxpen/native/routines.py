@@ -16,7 +16,7 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Int
 
-from .loops import varying_like
+from ..control_flow import varying_like
 
 Table = Int[np.ndarray, "..."]
 

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from ..control_flow import vary
 from .jaxprs import (
     CALLS,
     Equation,
@@ -22,7 +23,6 @@ from .jaxprs import (
     primitive_names,
     scan_parts,
 )
-from .loops import vary
 
 
 def evaluate_varying(jaxpr: Jaxpr, given: Sequence, axes: frozenset) -> list:

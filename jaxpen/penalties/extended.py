@@ -67,7 +67,7 @@ class ExtendedInverse(AbstractExtended):
 
 
 def LinearExtended(c0: Number = 0.02) -> ExtendedInverse:
-    """Kavlie and Moe's extension. Its pull on a violation is limited to `r / c0**2`."""
+    """Kavlie and Moe's extension. Its slope at a violation is limited to `r / c0**2`."""
     # A cut-off that falls faster than sqrt(r) lets that limit outgrow any multiplier.
     return ExtendedInverse(c0, degree=1, cutoff_exponent=0.6)
 

@@ -35,7 +35,7 @@ class Exterior(AbstractPenalty):
 
 
 class ExactL1(AbstractPenalty):
-    """`max(0, -c)`, with its kink rounded over a width `smoothing`."""
+    """`max(0, -c)`, with its kink smoothed over a width `smoothing`."""
 
     smoothing: Number = 0.0
 

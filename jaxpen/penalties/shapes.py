@@ -19,7 +19,7 @@ def worst(t: Array) -> Array:
 
 
 def zero_error(t: Array, p: Number) -> Array:
-    """No error term at the worst constraint, and so no pull on it either."""
+    """`phi'` is zero at the worst constraint, so the penalty does nothing to reduce it."""
     return (1 - p * worst(t)) / (3 * worst(t) ** 2)
 
 
@@ -60,5 +60,6 @@ SHAPE_RULES: dict[str, ShapeRule] = {
 
 
 RATCHETED = (safeguarded,)
-"""Rules that see each row's lowest value in the stage. Following the rows both ways can send
-the iterates round a cycle."""
+"""Rules that see each constraint's lowest value in the stage. Following the constraints both ways
+can send the iterates round a cycle.
+"""

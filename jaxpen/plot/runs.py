@@ -83,11 +83,15 @@ def landscape(
     model, _ = model_at(problem, solution.x, args)
     grid = np.meshgrid(*(np.linspace(low, high, 200) for low, high in limits))
     points = jnp.asarray(np.stack(grid, -1).reshape(-1, 2), model.dtype)
-    objective, rows, gaps = jax.vmap(
-        lambda x: (model.objective(model.clip(x)), model.rows(model.clip(x)), model.gaps(x))
+    objective, rows, slacks = jax.vmap(
+        lambda x: (
+            model.objective(model.clip(x)),
+            model.constraints(model.clip(x)),
+            model.bound_slacks(x),
+        )
     )(points)
     slack = (
-        np.min(np.hstack([rows[:, model.is_ineq], gaps.reshape(-1, 4)]), 1)
+        np.min(np.hstack([rows[:, model.is_ineq], slacks.reshape(-1, 4)]), 1)
         .clip(-1e30, 1e30)
         .reshape(grid[0].shape)
     )

@@ -17,25 +17,30 @@ def flat_point(form: Form, solution: Solution) -> tuple[Vector, Duals]:
     """A solution's variables and multipliers, as solvers hold them."""
     multipliers = solution.multipliers
     bounds = jnp.stack([flatten(z, form.dtype) for z in (multipliers.lower, multipliers.upper)])
-    rows = flatten((multipliers.ineq, multipliers.eq), form.dtype)
-    return flatten(solution.x, form.dtype), Duals(rows, bounds)
+    constraints = flatten((multipliers.ineq, multipliers.eq), form.dtype)
+    return flatten(solution.x, form.dtype), Duals(constraints, bounds)
 
 
 def restore_point(
-    form: Form, x: Vector, objective: Scalar, rows: Rows, duals: Duals
+    form: Form, x: Vector, objective: Scalar, constraints: Rows, duals: Duals
 ) -> tuple[PyTree, Scalar, PyTree, PyTree, Multipliers]:
     """The leading, differentiable fields of a `Solution`."""
 
-    def split(rows: Rows) -> tuple[PyTree, PyTree]:
-        return form.ineq.restore(rows[: form.ineq.size]), form.eq.restore(rows[form.ineq.size :])
+    def split(constraints: Rows) -> tuple[PyTree, PyTree]:
+        return form.ineq.restore(constraints[: form.ineq.size]), form.eq.restore(
+            constraints[form.ineq.size :]
+        )
 
-    multipliers = Multipliers(*split(duals.rows), *map(form.x.restore, duals.bounds))
-    return form.x.restore(x), objective, *split(rows), multipliers
+    multipliers = Multipliers(*split(duals.constraints), *map(form.x.restore, duals.bounds))
+    return form.x.restore(x), objective, *split(constraints), multipliers
 
 
 def blank_solution(form: Form) -> Solution:
     """A solution of the right shapes and dtypes, filled with zeros."""
-    x, rows = np.zeros(form.x.size, form.dtype), np.zeros(form.ineq.size + form.eq.size, form.dtype)
+    x, constraints = (
+        np.zeros(form.x.size, form.dtype),
+        np.zeros(form.ineq.size + form.eq.size, form.dtype),
+    )
     real, count = np.zeros((), form.dtype), np.zeros((), np.int32)
-    point: Any = x, real, rows, Duals(rows, np.stack([x, x]))  # type: ignore[arg-type]
+    point: Any = x, real, constraints, Duals(constraints, np.stack([x, x]))  # type: ignore[arg-type]
     return Solution(*restore_point(form, *point), count, KKT(*[real] * 3), Stats(*[count] * 3))  # type: ignore[arg-type]

@@ -1,6 +1,10 @@
 """How a solve ended."""
 
 import enum
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Int
 
 RUNNING = -1
 """The status of a lane inside the loop. It never reaches a `Solution`."""
@@ -58,3 +62,11 @@ _MESSAGES = {
         "test. Tighten or remove `stop`, or loosen `tol`."
     ),
 }
+
+
+def first_status(*cases: tuple[Any, Status]) -> Int[Array, ""]:
+    """The status of the first case that holds."""
+    status = jnp.full((), RUNNING, jnp.int32)
+    for holds, outcome in reversed(cases):
+        status = jnp.where(holds, int(outcome), status)
+    return status

@@ -15,7 +15,8 @@ from ..modelling.host import on_host
 from ..modelling.model import Model
 from ..results.status import RUNNING
 from ..solvers import AbstractSolver
-from ..solvers.base import Report, Start
+from ..solvers.base import Start
+from ..solvers.report import Report
 from .problem import HostProblem
 from .sizes import SIZES_KEPT, Shape, form_of_size
 

@@ -33,8 +33,8 @@ class Differences:
         self._function, self._box, self._steps = function, box, steps
         # A variable that starts small, but not at zero, may be in small units.
         self._typical = np.clip(np.where(start == 0, 1, 10 * np.abs(start)), 1e-8, 1)
-        self._last = self._bent_at = np.full(len(start), np.inf)
-        self._bends: Any = 0.0
+        self._last = self._curvatures_at = np.full(len(start), np.inf)
+        self._curvatures: Any = 0.0
         self.precise, self.central, self.eps = False, False, EPS
 
     def _step(self, x: np.ndarray, power: float) -> np.ndarray:
@@ -65,14 +65,17 @@ class Differences:
         slopes = self._slopes(x, values, step)
         if not self.precise:
             return slopes
-        if self.central or not self._is_near(x, self._bent_at):
+        if self.central or not self._is_near(x, self._curvatures_at):
             fits = (self._box[0] <= x - step) & (x - step <= self._box[1])
             other = (x + np.where(fits, -step, 2 * step)) - x
             others = self._slopes(x, values, other)
             with np.errstate(all="ignore"):
-                bends = (slopes - others) / (step - other)
-            self._bends, self._bent_at = np.where(np.isfinite(bends), bends, 0), x
-        return slopes - self._bends * step
+                curvatures = (slopes - others) / (step - other)
+            self._curvatures, self._curvatures_at = (
+                np.where(np.isfinite(curvatures), curvatures, 0),
+                x,
+            )
+        return slopes - self._curvatures * step
 
     def hessians(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
         """One for each value, from `n (n + 3) / 2` calls."""

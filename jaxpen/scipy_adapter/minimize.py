@@ -13,8 +13,8 @@ from ..results.points import flat_point, restore_point
 from ..results.solution import Solution, Stats
 from ..results.status import RUNNING, Status
 from ..solvers import PrimalDual
-from ..solvers.base import Report
 from ..solvers.incumbent import at_point_of, improves
+from ..solvers.report import Report
 from .calling import CallingRun
 from .constraints import read_bounds, read_constraints
 from .functions import Given, OutOfCalls, dense
@@ -121,14 +121,14 @@ def _run(problem: HostProblem, settings: Settings, stops: Callable | None) -> An
         message = "The limit on function evaluations was reached."
     if report.evaluations == 0:  # The first point may have been moved inside the bounds.
         values = problem.first_values
-        report = report._replace(x=problem.start, objective=values[0], rows=values[1:])
+        report = report._replace(x=problem.start, objective=values[0], constraints=values[1:])
     gradient, unlimited = run.gradient, settings.max_steps is None and not message
     if status in (Status.stalled, Status.max_steps) and report.evaluations and best is not report:
         report, gradient = at_point_of(best, report), None
-    if status in (Status.stalled, Status.max_steps) and unlimited and solver.rounds_kinks():
+    if status in (Status.stalled, Status.max_steps) and unlimited and solver.smooths_kinks():
         with contextlib.suppress(OutOfCalls):
-            if (rounded := _past_kinks(problem, report, settings)) is not None:
-                report, status, gradient = rounded, int(Status.success), None
+            if (smoothed := _past_kinks(problem, report, settings)) is not None:
+                report, status, gradient = smoothed, int(Status.success), None
     if gradient is None and solver.uses_derivatives() and not message:
         with contextlib.suppress(OutOfCalls):
             gradient = problem.objective.derivatives(np.array(report.x), np.zeros(1))[0][0]
@@ -144,20 +144,22 @@ def _run(problem: HostProblem, settings: Settings, stops: Callable | None) -> An
 
 
 def _past_kinks(problem: HostProblem, report: Report, settings: Settings) -> Report | None:
-    """The minimum of a traced problem with kinks. Rounding them takes a compilation of its own."""
+    """The minimum of a traced problem with kinks. Smoothing them takes a compilation of its own."""
     traced = problem.traced()
     if traced is None or not (form := form_of(traced, problem.start, None)).kinks:
         return None
     found = solve(traced, problem.start, solver=settings.solver, tol=settings.tol)
     found = jax.tree.map(np.array, found)
-    problem.derivatives(found.x, np.zeros(1 + len(report.rows)))  # Drops a trace that disagrees.
+    problem.derivatives(
+        found.x, np.zeros(1 + len(report.constraints))
+    )  # Drops a trace that disagrees.
     if not found.success or problem.traced() is None:
         return None
     values: Any = problem.values(found.x)
     return report._replace(
         x=found.x,
         objective=values[0],
-        rows=values[1:],
+        constraints=values[1:],
         duals=flat_point(form, found)[1],
         kkt=found.kkt,
         iterations=report.iterations + found.stats.iterations,
@@ -167,7 +169,7 @@ def _past_kinks(problem: HostProblem, report: Report, settings: Settings) -> Rep
 def _result(problem: HostProblem, report: Report) -> Any:
     from scipy.optimize import OptimizeResult  # Slow to import.
 
-    ineq, eq = np.split(report.rows, [problem.shape[1]])
+    ineq, eq = np.split(report.constraints, [problem.shape[1]])
     violation = float(np.max(np.r_[0, -ineq, np.abs(eq)]))
     return OptimizeResult(
         x=np.array(report.x),
@@ -186,7 +188,7 @@ def _solution(problem: HostProblem, report: Report, status: int) -> Solution:
     form = form_of_size(problem.shape, None)
     counts = report.iterations, report.stages, report.evaluations
     solution = Solution(
-        *restore_point(form, report.x, report.objective, report.rows, report.duals),
+        *restore_point(form, report.x, report.objective, report.constraints, report.duals),
         status=np.int32(status),  # type: ignore[arg-type]
         kkt=report.kkt,
         stats=Stats(*map(np.int32, counts)),  # type: ignore[arg-type]

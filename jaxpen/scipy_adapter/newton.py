@@ -24,8 +24,9 @@ from ..modelling.trees import Layout, flatten
 from ..native import over_lanes
 from ..results.status import RUNNING, Status
 from ..solvers import PrimalDual
-from ..solvers.base import Report, Start
+from ..solvers.base import Start
 from ..solvers.primal_dual.trial import next_trial
+from ..solvers.report import Report
 from .problem import Derivatives, HostProblem
 from .quasi_newton import QuasiNewton
 from .sizes import SIZES_KEPT, Shape, form_of_size
@@ -145,7 +146,7 @@ class NewtonRun:
             parts = [tol], problem.box.ravel(), values, jacobian.ravel(), hessian.ravel()
             after = np.asarray(self._steps.step(turn, np.concatenate(parts)))
             report = self._steps.read(after)[2]
-            # Noise in the slopes excuses no violation.
+            # Noisy derivatives loosen the test of stationarity, but not that of feasibility.
             excused = tol > self.tol and report.kkt.feasibility > self.tol
             if excused and report.status == Status.success:
                 return step(jacobian, hessian, self.tol)

@@ -16,7 +16,7 @@ SIZES_KEPT = 32
 
 
 def form_of_size(shape: Shape, values: Callable | None) -> Form:
-    """The bounds are its first parameter. `values` gives the objective, then the rows."""
+    """The bounds are its first parameter. `values` gives the objective, then the constraints."""
     given: Any = values
     x, ineq, eq = (Layout.of(np.zeros(size)) for size in shape)
     return Form(

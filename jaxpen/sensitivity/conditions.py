@@ -1,8 +1,8 @@
-"""The optimality conditions at a solution, as equations that can be differentiated.
+"""The KKT conditions at a solution, as equations for the implicit function theorem.
 
-The unknowns are `x` and the rows' multipliers `y`. An active row holds with equality and
-an active bound holds its variable; the rest drop out. With `barrier`, every inequality
-and bound instead keeps `multiplier * slack = barrier`.
+The unknowns are `x` and the multipliers `y`. An active constraint is an equality and an active
+bound fixes its variable; the rest drop out. With `barrier`, every inequality and bound instead
+keeps `multiplier * slack = barrier`.
 """
 
 from typing import NamedTuple
@@ -24,7 +24,7 @@ class Results(NamedTuple):
 
     x: Vector
     objective: Scalar
-    rows: Rows
+    constraints: Rows
     duals: Duals
 
 
@@ -40,21 +40,27 @@ def conditions(model: Model, at: Unknowns, active: Active, barrier: Scalar | Non
     # A held variable keeps its value, and takes its derivative from its bound.
     bound = jnp.sum(jnp.where(active.bounds, model.bounds, 0), 0)
     x = jnp.where(held, jax.lax.stop_gradient(at.x) + (bound - jax.lax.stop_gradient(bound)), at.x)
-    y = jnp.where(active.rows, at.y, 0)
+    y = jnp.where(active.constraints, at.y, 0)
 
     def lagrangian(x: Vector) -> tuple[Scalar, tuple[Scalar, Rows]]:
-        objective, (pull, rows) = model.objective(x), model.weighted_rows(x, y)
-        return objective - pull, (objective, rows)
+        objective, (term, constraints) = model.objective(x), model.weighted_sum(x, y)
+        return objective - term, (objective, constraints)
 
-    (value, (objective, rows)), force = jax.value_and_grad(lagrangian, has_aux=True)(x)
-    z, excess = jnp.where(active.bounds, model.inward * force[None], 0), rows
+    (value, (objective, constraints)), residual = jax.value_and_grad(lagrangian, has_aux=True)(x)
+    z, excess = jnp.where(active.bounds, model.inward * residual[None], 0), constraints
     if barrier is not None:
-        pull = jnp.where(model.bounded, barrier / jnp.where(model.bounded, model.gaps(x), 1), 0)
-        soft = model.is_ineq & active.rows
-        force, z = force - pull[0] + pull[1], z + pull
-        excess = rows - jnp.where(soft, barrier / jnp.where(soft, y, 1), 0)
-    residuals = Unknowns(jnp.where(held, at.x, force), jnp.where(active.rows, -excess, -at.y))
-    results = Results(x, objective, jnp.where(model.present(rows), rows, 0), Duals(y, z))
+        term = jnp.where(
+            model.bounded, barrier / jnp.where(model.bounded, model.bound_slacks(x), 1), 0
+        )
+        paired = model.is_ineq & active.constraints
+        residual, z = residual - term[0] + term[1], z + term
+        excess = constraints - jnp.where(paired, barrier / jnp.where(paired, y, 1), 0)
+    residuals = Unknowns(
+        jnp.where(held, at.x, residual), jnp.where(active.constraints, -excess, -at.y)
+    )
+    results = Results(
+        x, objective, jnp.where(model.present(constraints), constraints, 0), Duals(y, z)
+    )
     return Values(residuals, results, value)
 
 
@@ -63,13 +69,13 @@ class Inverse:
 
     def __init__(self, local: Linearised, y: Rows, active: Active, barrier: Scalar | None):
         model = local.model
-        diagonal, compliance = jnp.zeros_like(local.lengths), jnp.zeros_like(y)
+        diagonal, dual_diagonal = jnp.zeros_like(local.lengths), jnp.zeros_like(y)
         if barrier is not None:
-            gaps: Array = model.gaps(local.point.x)
-            diagonal = jnp.sum(jnp.where(model.bounded, barrier / gaps**2, 0), 0)
-            compliance = jnp.where(model.is_ineq & active.rows, barrier / y**2, 0)
+            slacks: Array = model.bound_slacks(local.point.x)
+            diagonal = jnp.sum(jnp.where(model.bounded, barrier / slacks**2, 0), 0)
+            dual_diagonal = jnp.where(model.is_ineq & active.constraints, barrier / y**2, 0)
         matrix = local.kkt_matrix(
-            Face(jnp.any(active.bounds, 0), active.rows), diagonal, compliance
+            Face(jnp.any(active.bounds, 0), active.constraints), diagonal, dual_diagonal
         )
         self._present, self._inverse = matrix.present, PseudoInverse(matrix)
         self.rank = self._inverse.rank

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
+from ..control_flow import varying_like
 from ..linalg.vectors import Scalar
-from ..modelling.kinks import Rounding
+from ..modelling.kinks import KinkSmoothing
 from ..modelling.model import Form, Model, Parameters
 from ..native import Policy, over_lanes
-from ..native.loops import varying_like
 from ..results.points import flat_point, restore_point
 from ..results.solution import Diagnosis, Solution
 from .activity import any_weak, find_active
@@ -28,7 +28,7 @@ class Found(NamedTuple):
 
     solution: Solution
     widths: Array | None
-    """By how much the model's kinks are rounded, if they are."""
+    """By how much the model's kinks are smoothed, if they are."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Lanes:
         model = Model(self.form, parameters)
         if widths is None:
             return model
-        return model.rounded(Rounding.plain(widths))
+        return model.smoothed(KinkSmoothing.plain(widths))
 
 
 class _Lane(NamedTuple):
@@ -155,13 +155,13 @@ def _linearise(lanes: Lanes, parameters: Parameters, lane: _Lane, barrier: Scala
     model = lanes.model(parameters, lane.widths)
     local = Linearised.at(model, lane.x, lane.duals, lanes.stores_matrices)
     active = find_active(local, lane.duals, smoothed=barrier is not None)
-    return local, active, Inverse(local, lane.duals.rows, active, barrier)
+    return local, active, Inverse(local, lane.duals.constraints, active, barrier)
 
 
 def _tangents(lanes: Lanes, both: list, lane: _Lane, barrier: Scalar | None) -> Fields:
-    """One lane's results change so with its parameters. `both` are those, then their tangents."""
+    """The tangents of one lane's results. `both` are its parameters, then their tangents."""
     count, good, n = len(both) // 2, lane.good, lanes.form.x.size
-    parameters, at = _guarded(good, (both[:count], Unknowns(lane.x, lane.duals.rows)))
+    parameters, at = _guarded(good, (both[:count], Unknowns(lane.x, lane.duals.constraints)))
     places = [i for i, tangent in enumerate(both[count:]) if tangent is not None]
     moved = _guarded(good, [both[count + i] for i in places], jnp.zeros_like)
     _, active, inverse = _linearise(lanes, parameters, lane, barrier)

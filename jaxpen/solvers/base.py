@@ -4,20 +4,13 @@ import abc
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, UInt32
+from jaxtyping import Array, Bool, UInt32
 
-from ..linalg.vectors import Rows, Scalar, Vector, irregular, positive_or
-from ..modelling.model import Duals, Form, Matrices, Model, Point
+from ..linalg.vectors import Scalar, Vector
+from ..modelling.model import Duals, Form, Matrices, Model
 from ..modelling.sparsity import Curvature
-from ..native.loops import when
-from ..results import optimality
-from ..results.optimality import KKT
-from ..results.status import RUNNING, Status
-
-# How many points to try around a start that has no derivative, and how far, in variable sizes.
-_TRIES, _NUDGE = 12, 1e-2
+from .report import Iteration, Report
 
 
 class Start(NamedTuple):
@@ -29,96 +22,6 @@ class Start(NamedTuple):
     warm: Bool[Array, ""] | None
     """False if the warm start had failed, so that its multipliers mean nothing."""
     key: UInt32[Array, " 2"]
-
-
-class Report(NamedTuple):
-    """A lane's latest accepted point, and all that a `Solution` says about it."""
-
-    x: Vector
-    objective: Scalar
-    rows: Rows
-    duals: Duals
-    kkt: KKT
-    status: Int[Array, ""]
-    iterations: Int[Array, ""]
-    stages: Int[Array, ""]
-    evaluations: Int[Array, ""]
-    parameter: Scalar
-    """The barrier or penalty parameter."""
-    widths: Array | None = None
-    """By how much the model's kinks were rounded, if the solver rounds them."""
-
-    @classmethod
-    def blank(cls, model: Model, x: Vector) -> "Report":
-        """The report before any evaluation."""
-        unknown = jnp.full((), jnp.nan, model.dtype)
-        count = jnp.zeros((), jnp.int32)
-        crossed = jnp.any(model.lower > model.upper) | jnp.any(
-            model.inward * model.bounds == jnp.inf
-        )
-        status = verdict(
-            (jnp.any(jnp.isnan(model.bounds)) | jnp.any(~jnp.isfinite(x)), Status.nonfinite),
-            (crossed, Status.invalid_bounds),
-        )
-        return cls(
-            x=x,
-            objective=unknown,
-            rows=jnp.full(model.m, unknown),
-            duals=Duals(jnp.zeros(model.m, model.dtype), jnp.zeros_like(model.bounds)),
-            kkt=KKT(unknown, unknown, unknown),
-            status=status,
-            iterations=count,
-            stages=count,
-            evaluations=count,
-            parameter=unknown,
-        )
-
-
-class Iteration(NamedTuple):
-    """What `verbose` adds for an interior-point method."""
-
-    step_length: Scalar
-    """The share of Newton's step that led to the point."""
-    regularisation: Scalar
-    """What the Hessian needed there."""
-    phase: Int[Array, ""]
-    """Its place in `PHASES`."""
-
-
-PHASES = ("restoration", "mehrotra", "adaptive", "monotone")
-
-
-def inside_bounds(model: Model, x: Vector, share: Scalar | float) -> Vector:
-    """The nearest point that is this share of each variable's size inside the box."""
-    x = model.clip(x)
-    push = share * jnp.minimum(positive_or(jnp.abs(x), 1), model.upper - model.lower)
-    return model.clip(jnp.clip(x, model.lower + push, model.upper - push))
-
-
-def step_off(
-    model: Model, start: Vector, point: Point, usable: Array, report: Report
-) -> tuple[Bool[Array, ""], Vector]:
-    """Whether to try another first point, and which.
-
-    A norm at zero has a value but no derivative, while any point nearby has both.
-    """
-    tries = report.evaluations
-    defined = (tries > 0) | optimality.has_values(model, point)
-    again = (report.stages == 0) & ~usable & defined & (tries < _TRIES)
-
-    def nearby() -> Vector:
-        size = jnp.minimum(positive_or(jnp.abs(start), 1), model.upper - model.lower)
-        return inside_bounds(model, start + _NUDGE * size * irregular(start, tries), _NUDGE / 10)
-
-    return again, when(again, nearby, start)
-
-
-def verdict(*cases: tuple[Any, Status]) -> Int[Array, ""]:
-    """The status of the first case that holds."""
-    status = jnp.full((), RUNNING, jnp.int32)
-    for holds, outcome in reversed(cases):
-        status = jnp.where(holds, int(outcome), status)
-    return status
 
 
 class AbstractSolver(eqx.Module):
@@ -173,7 +76,7 @@ class AbstractSolver(eqx.Module):
         """The pattern that its stored matrices can use; None if they are always dense."""
         return None
 
-    def rounds_kinks(self) -> bool:
+    def smooths_kinks(self) -> bool:
         return False
 
     def uses_derivatives(self) -> bool:

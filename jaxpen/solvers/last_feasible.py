@@ -5,7 +5,7 @@ from typing import Generic, NamedTuple, TypeVar
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ..native.loops import select
+from ..control_flow import select
 
 Kept = TypeVar("Kept")
 

@@ -18,7 +18,7 @@ from ..penalties.base import Number
 class StageEnd(NamedTuple):
     """A finished stage, in the user's units."""
 
-    opening: Sample
+    stage_start: Sample
     end: Sample
     penalty: Array
     """`F - f`."""
@@ -53,7 +53,7 @@ class ObjectiveChange(AbstractStop):
     share: Number = 1e-6
 
     def __call__(self, stage: StageEnd) -> Array:
-        return jnp.abs(stage.end.objective - stage.opening.objective) <= self.share * jnp.abs(
+        return jnp.abs(stage.end.objective - stage.stage_start.objective) <= self.share * jnp.abs(
             stage.end.objective
         )
 
@@ -64,4 +64,4 @@ class MoveLength(AbstractStop):
     length: Number = 1e-5
 
     def __call__(self, stage: StageEnd) -> Array:
-        return jnp.linalg.norm(stage.end.x - stage.opening.x) < self.length
+        return jnp.linalg.norm(stage.end.x - stage.stage_start.x) < self.length

@@ -76,7 +76,7 @@ def probe(problem: Problem, x0: PyTree, args: PyTree) -> jax.Array:
 
     def values(offset: jax.Array) -> jax.Array:
         point = model.clip(x + offset * jnp.maximum(jnp.abs(x), 1))
-        return jnp.append(model.rows(point), model.objective(point))
+        return jnp.append(model.constraints(point), model.objective(point))
 
     return jnp.append(jax.lax.map(values, offsets), model.bounds)
 

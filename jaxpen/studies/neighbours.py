@@ -49,7 +49,7 @@ class Neighbours:
         count = min(int(np.clip(2 * points.shape[1], _FEWEST, _MOST)) + 1, size)
         others = _tree(points).query(points, np.arange(count) + 1)[1].ravel()
         own = np.repeat(np.arange(size), count)
-        # Both ways, or a tight cluster would never hear from outside.
+        # Made symmetric, or the cases of a tight cluster would have no neighbour outside it.
         codes = np.unique(
             np.r_[own * size + others, others * size + own][np.tile(own != others, 2)]
         )

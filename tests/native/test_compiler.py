@@ -10,8 +10,8 @@ from jax import lax
 from jax.experimental import sparse
 from jax.scipy import special
 
+from jaxpen.control_flow import seldom
 from jaxpen.native import Machine, Policy, Tuning, over_lanes
-from jaxpen.native.loops import seldom
 
 TUNINGS = [Tuning(1, False), Tuning(2, True), Tuning(4, False), Tuning(8, True), Tuning(16, False)]
 SPECIAL = [0.0, -0.0, 1.0, -1.0, 0.5, np.inf, -np.inf, np.nan]

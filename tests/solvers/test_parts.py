@@ -9,6 +9,8 @@ from helpers import close
 import jaxpen as jp
 from jaxpen.modelling.tracing import model_at
 from jaxpen.results import optimality
+from jaxpen.results.sizes import sizes_at
+from jaxpen.results.units import Units
 from jaxpen.solvers.base import Start
 from jaxpen.solvers.primal_dual import barrier, line_search, restoration
 from jaxpen.solvers.primal_dual.filter import Filter
@@ -59,7 +61,7 @@ def test_the_first_iterate_is_interior(start):
 def test_the_scaling_follows_the_units(start):
     (_, scaling, at), (_, other, there) = start, first_point(1e6)
     close(other.objective / scaling.objective, 1e6)
-    close(other.rows / scaling.rows, [1, 1, 1e-6])
+    close(other.constraints / scaling.constraints, [1, 1, 1e-6])
     close(there.iterate.z / 1e6, at.iterate.z)
 
 
@@ -152,6 +154,6 @@ def test_only_slow_steps_that_do_not_grow_count_towards_restoration(start, growt
 def test_feasibility_is_measured_beside_the_terms(row, x, passes):
     model, x = model_at(jp.Problem(lambda x, _: 0.0, eq=lambda x, _: row(x)), np.array(x), None)
     point, _ = SOLVER.hessian(model, x, jnp.zeros(1), 1.0)
-    units, tol = optimality.Units(jnp.ones(2), jnp.ones(())), SETTINGS.tol
-    sizes = optimality.sizes_at(model, units, point, jnp.zeros(1), jnp.zeros(2), tol)
-    assert (optimality.infeasibility(model, point.rows, sizes) <= tol) == passes
+    units, tol = Units(jnp.ones(2), jnp.ones(())), SETTINGS.tol
+    sizes = sizes_at(model, units, point, jnp.zeros(1), jnp.zeros(2), tol)
+    assert (optimality.infeasibility(model, point.constraints, sizes) <= tol) == passes

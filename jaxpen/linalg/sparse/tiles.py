@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy import sparse
 
-from ...native.loops import varying_like
+from ...control_flow import varying_like
 from ..patterns import Indices, pairs_within
 from . import symbolic
 from .ordering import Finder, Ordered, kernels

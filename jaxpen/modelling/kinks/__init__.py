@@ -1,6 +1,6 @@
-"""Find a function's kinks in its jaxpr, and evaluate it with each one rounded off."""
+"""Find a function's kinks in its jaxpr, and evaluate it with each one smoothed."""
 
-from .rewrite import Rounding, evaluate_rounded
+from .rewrite import KinkSmoothing, evaluate_smoothed
 from .sites import Plan, find_kinks
 
-__all__ = ["Plan", "Rounding", "evaluate_rounded", "find_kinks"]
+__all__ = ["KinkSmoothing", "Plan", "evaluate_smoothed", "find_kinks"]

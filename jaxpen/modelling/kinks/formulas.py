@@ -1,6 +1,6 @@
 """Kinked functions, with `abs(u)` replaced by `sqrt(u**2 + width**2)`.
 
-`u` is the kink's switch. Each function takes a `corner`, which hands out the widths and
+`u` is the kink's switch. Each function takes a `kink`, which hands out the widths and
 records the switches. Far from a kink, and at width zero, the result is the exact one.
 """
 
@@ -11,17 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-Corner = Callable[[Array], tuple[Array, Array]]
+Kink = Callable[[Array], tuple[Array, Array]]
 """From some switches to their widths and the estimates of their slopes."""
 
-# Of a longer table, only so many knots around the argument are rounded.
+# Of a longer table, only so many knots around the argument are smoothed.
 KNOTS = 32
 # The two sides of a `where` meet if their gap is within this share of what their slopes explain.
 _CONTINUOUS = 1e-2
 
 
 def _near(switch: Array, width: Array) -> Array:
-    """Whether the rounding shows above the precision."""
+    """Whether the smoothing shows above the precision."""
     return jnp.abs(switch) < width * float(jnp.finfo(switch.dtype).eps) ** -0.5
 
 
@@ -50,37 +50,37 @@ def curvature(u: Array, width: Array, dual: Array) -> Array:
 
 
 def magnitude(u: Array, width: Array, dual: Array) -> tuple[Array, Array]:
-    """Where `abs(u)` is rounded, and its value there."""
+    """Where `abs(u)` is smoothed, and its value there."""
     near = _near(u, width)
     return near, _root(jnp.where(near, u, 0) ** 2, u, width, dual, near)
 
 
-def absolute(corner: Corner, u: Array) -> Array:
-    near, rounded = magnitude(u, *corner(u))
-    return jnp.where(near, rounded, jnp.abs(u))
+def absolute(kink: Kink, u: Array) -> Array:
+    near, smoothed = magnitude(u, *kink(u))
+    return jnp.where(near, smoothed, jnp.abs(u))
 
 
-def extreme(corner: Corner, a: Array, b: Array, sign: int) -> Array:
+def extreme(kink: Kink, a: Array, b: Array, sign: int) -> Array:
     """The maximum if `sign` is 1, and the minimum if it is -1."""
-    near, rounded = magnitude(a - b, *corner(a - b))
+    near, smoothed = magnitude(a - b, *kink(a - b))
     exact = jnp.maximum(a, b) if sign > 0 else jnp.minimum(a, b)
-    return jnp.where(near, (a + b + sign * rounded) / 2, exact)
+    return jnp.where(near, (a + b + sign * smoothed) / 2, exact)
 
 
-def reduced(corner: Corner, values: Array, axes: tuple[int, ...], sign: int) -> Array:
+def reduced(kink: Kink, values: Array, axes: tuple[int, ...], sign: int) -> Array:
     """`extreme` over some axes, by a tournament."""
     values = jnp.moveaxis(values, axes, tuple(range(len(axes))))
     values = values.reshape(-1, *values.shape[len(axes) :])
     while (half := len(values) // 2) > 0:
-        winners = extreme(corner, values[:half], values[half : 2 * half], sign)
+        winners = extreme(kink, values[:half], values[half : 2 * half], sign)
         values = jnp.concatenate([winners, values[2 * half :]])
     return values[0]
 
 
-def cone(corner: Corner, square: Array, exact: Callable[[Array], Array]) -> Array:
+def cone(kink: Kink, square: Array, exact: Callable[[Array], Array]) -> Array:
     """The root of a sum of squares. `exact` must give finite slopes where its argument holds."""
     switch = jnp.sqrt(jax.lax.stop_gradient(square))
-    width, dual = corner(switch)
+    width, dual = kink(switch)
     near = _near(switch, width)
     return jnp.where(
         near, _root(jnp.where(near, square, 0), switch, width, dual, near), exact(near)
@@ -88,29 +88,31 @@ def cone(corner: Corner, square: Array, exact: Callable[[Array], Array]) -> Arra
 
 
 def _bump(u: Array, above: Array, width: Array, dual: Array) -> Array:
-    """What rounding adds to `max(u, 0)`, on the branch that `above` chooses."""
-    near, rounded = magnitude(u, width, dual)
-    return jnp.where(near, rounded - jnp.where(above, u, -u), 0) / 2
+    """What smoothing adds to `max(u, 0)`, on the branch that `above` chooses."""
+    near, smoothed = magnitude(u, width, dual)
+    return jnp.where(near, smoothed - jnp.where(above, u, -u), 0) / 2
 
 
 def branched(
-    corner: Corner, exact: Array, u: Array, above: Array, gap: Array, bend: Array
+    kink: Kink, exact: Array, u: Array, above: Array, gap: Array, slope_change: Array
 ) -> Array:
-    """A `where` on the sign of `u`, whose sides differ by `gap`, and in slope by `bend`."""
-    width, dual = corner(u)
-    meets = jnp.abs(gap - bend * u) < _CONTINUOUS * jnp.abs(bend) * (jnp.abs(u) + width)
-    return exact + jnp.where(meets, bend, 0) * _bump(u, above, width, dual)
+    """A `where` on the sign of `u`, whose sides differ by `gap`, and in slope by `slope_change`."""
+    width, dual = kink(u)
+    meets = jnp.abs(gap - slope_change * u) < _CONTINUOUS * jnp.abs(slope_change) * (
+        jnp.abs(u) + width
+    )
+    return exact + jnp.where(meets, slope_change, 0) * _bump(u, above, width, dual)
 
 
-def table(corner: Corner, exact: Array, x: Array, knots: Array, values: Array) -> Array:
+def table(kink: Kink, exact: Array, x: Array, knots: Array, values: Array) -> Array:
     """`jnp.interp`, which is flat beyond its ends."""
     count, spans = len(knots), jnp.diff(knots)
     slopes = jnp.where(spans > 0, jnp.diff(values) / jnp.where(spans > 0, spans, 1), 0)
     near = np.arange(min(count, KNOTS)).reshape(*[1] * x.ndim, -1)
     if count > KNOTS:
         near = near + jnp.clip(jnp.searchsorted(knots, x) - KNOTS // 2, 0, count - KNOTS)[..., None]
-    u, bends = x[..., None] - knots[near], jnp.diff(jnp.pad(slopes, 1))[near]
-    width, dual = corner(u)
+    u, slope_changes = x[..., None] - knots[near], jnp.diff(jnp.pad(slopes, 1))[near]
+    width, dual = kink(u)
     if count > KNOTS:  # A knot's effect must fade to nothing before it leaves the window.
         reach = jax.lax.stop_gradient(knots[KNOTS // 2 - 1 :] - knots[: 1 - KNOTS // 2])
         reach = jnp.minimum(
@@ -119,9 +121,9 @@ def table(corner: Corner, exact: Array, x: Array, knots: Array, values: Array) -
                 for ends in ((0, KNOTS // 2 - 1), (KNOTS // 2 - 1, 0))
             )
         )[near]
-        width, bends = (
+        width, slope_changes = (
             jnp.minimum(width, reach / 8),
-            bends * jnp.maximum(1 - (u / reach) ** 2, 0) ** 3,
+            slope_changes * jnp.maximum(1 - (u / reach) ** 2, 0) ** 3,
         )
     above = jnp.where(near == count - 1, u > 0, u >= 0)
-    return exact + jnp.sum(bends * _bump(u, above, width, dual), -1)
+    return exact + jnp.sum(slope_changes * _bump(u, above, width, dual), -1)

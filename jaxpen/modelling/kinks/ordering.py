@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...native.loops import while_loop
-from .formulas import Corner, curvature, magnitude
+from ...control_flow import while_loop
+from .formulas import Kink, curvature, magnitude
 
 # Bisection alone reaches the last bit in fewer.
 _MOST_STEPS = 100
 
 
 def with_smooth_sums(
-    corner: Corner,
+    kink: Kink,
     widths: Float[Array, "*batch cuts n"],
     values: Float[Array, "*batch n"],
     falling: Float[Array, "*batch kept"],
@@ -29,16 +29,16 @@ def with_smooth_sums(
     values, frozen = values[..., None, :], jax.lax.stop_gradient(values)
     threshold = _threshold(frozen, widths, cuts)[..., None]
     switch = frozen[..., None, :] - threshold
-    _, dual = corner(switch)
+    _, dual = kink(switch)
     # The best threshold follows each value in proportion to the curvature at it.
-    bends = curvature(switch, widths, dual)
-    total = jnp.sum(bends, -1, keepdims=True)
-    moves = bends * (values - frozen[..., None, :]) / jnp.where(total > 0, total, 1)
+    slope_changes = curvature(switch, widths, dual)
+    total = jnp.sum(slope_changes, -1, keepdims=True)
+    moves = slope_changes * (values - frozen[..., None, :]) / jnp.where(total > 0, total, 1)
     threshold += jnp.sum(moves, -1, keepdims=True)
 
     u = values - threshold
-    near, rounded = magnitude(u, widths, dual)
-    excess = jnp.where(near, (u + rounded) / 2, jnp.where(u > 0, u, 0))
+    near, smoothed = magnitude(u, widths, dual)
+    excess = jnp.where(near, (u + smoothed) / 2, jnp.where(u > 0, u, 0))
     smooth = counts * threshold[..., 0] + jnp.sum(excess, -1)
     places = np.arange(falling.shape[-1])[:, None]
     exact = falling @ (places < cuts).astype(falling.dtype)

@@ -1,4 +1,4 @@
-"""Evaluate a plan with its kinks rounded."""
+"""Evaluate a plan with its kinks smoothed."""
 
 import functools
 import math
@@ -17,42 +17,42 @@ from .sites import ORDERINGS, Operation, Plan, ordered_axis
 PerKink = Float[Array, " kinks"]
 
 
-class Rounding(NamedTuple):
+class KinkSmoothing(NamedTuple):
     widths: PerKink
     offsets: PerKink
     rates: PerKink
-    """The slope of each rounded `abs` is estimated as `offset + rate * switch`."""
+    """The slope of each smoothed `abs` is estimated as `offset + rate * switch`."""
 
     @classmethod
-    def plain(cls, widths: PerKink) -> "Rounding":
+    def plain(cls, widths: PerKink) -> "KinkSmoothing":
         """With true second derivatives."""
         return cls(widths, widths + jnp.nan, widths)
 
     def duals(self, switches: PerKink) -> PerKink:
         return self.offsets + self.rates * switches
 
-    def part(self, start: int, count: int) -> "Rounding":
-        return Rounding(*(values[start : start + count] for values in self))
+    def part(self, start: int, count: int) -> "KinkSmoothing":
+        return KinkSmoothing(*(values[start : start + count] for values in self))
 
 
-class _Corners:
-    """Hands out the rounding in order, and collects the switches."""
+class _Kinks:
+    """Hands out the smoothing in order, and collects the switches."""
 
-    def __init__(self, rounding: Rounding):
-        self._rounding, self._taken = rounding, 0
-        self._switches = [rounding.widths[:0]]
+    def __init__(self, smoothing: KinkSmoothing):
+        self._smoothing, self._taken = smoothing, 0
+        self._switches = [smoothing.widths[:0]]
 
-    def take(self, count: int) -> Rounding:
+    def take(self, count: int) -> KinkSmoothing:
         self._taken += count
-        return self._rounding.part(self._taken - count, count)
+        return self._smoothing.part(self._taken - count, count)
 
     def widths(self, shape: tuple[int, ...]) -> Array:
         """Those that the next call will hand out."""
-        coming = self._rounding.part(self._taken, math.prod(shape))
+        coming = self._smoothing.part(self._taken, math.prod(shape))
         return jax.lax.stop_gradient(coming.widths).reshape(shape)
 
     def record(self, switches: Array) -> None:
-        dtype = self._rounding.widths.dtype
+        dtype = self._smoothing.widths.dtype
         self._switches.append(jax.lax.stop_gradient(switches).ravel().astype(dtype))
 
     def __call__(self, switch: Array) -> tuple[Array, Array]:
@@ -67,59 +67,61 @@ class _Corners:
         return jnp.concatenate(self._switches)
 
 
-def evaluate_rounded(plan: Plan, given: Sequence, rounding: Rounding) -> tuple[list, PerKink]:
+def evaluate_smoothed(
+    plan: Plan, given: Sequence, smoothing: KinkSmoothing
+) -> tuple[list, PerKink]:
     """The results and the switches, from the jaxpr's constants and inputs."""
-    known, corners = plan.literals | dict(enumerate(given)), _Corners(rounding)
+    known, kinks = plan.literals | dict(enumerate(given)), _Kinks(smoothing)
     for op in plan.operations:
         operands = [known[value] for value in op.operands]
         if not op.kinks:
             results = bind(op.eqn, *operands)
         elif op.name == "select_n":
-            results = [_where(plan, op, known, corners)]
+            results = [_where(plan, op, known, kinks)]
         elif op.name in ("sort", "top_k"):
-            results = _ordered(op, corners, operands[0])
+            results = _ordered(op, kinks, operands[0])
         elif op.inner:
             control = _scan if op.name == "scan" else _cond
-            results, switches = control(op, operands, corners.take(op.kinks))
-            corners.record(switches)
+            results, switches = control(op, operands, kinks.take(op.kinks))
+            kinks.record(switches)
         else:
-            results = [_simple(op, corners, *map(jnp.asarray, operands))]
+            results = [_simple(op, kinks, *map(jnp.asarray, operands))]
         known.update(zip(op.results, results, strict=True))
-    return [known[value] for value in plan.outputs], corners.switches()
+    return [known[value] for value in plan.outputs], kinks.switches()
 
 
-def _simple(op: Operation, corners: _Corners, first: Array, *rest: Array) -> Array:
+def _simple(op: Operation, kinks: _Kinks, first: Array, *rest: Array) -> Array:
     sign = -1 if op.name.endswith("min") else 1
     match op.name:
         case "abs":
-            return formulas.absolute(corners, first)
+            return formulas.absolute(kinks, first)
         case "max" | "min":
-            return formulas.extreme(corners, first, rest[0], sign)
+            return formulas.extreme(kinks, first, rest[0], sign)
         case "clamp":
-            raised = formulas.extreme(corners, rest[0], first, 1)
-            return formulas.extreme(corners, raised, rest[1], -1)
+            raised = formulas.extreme(kinks, rest[0], first, 1)
+            return formulas.extreme(kinks, raised, rest[1], -1)
         case "reduce_max" | "reduce_min":
-            return formulas.reduced(corners, first, op.eqn.params["axes"], sign)
+            return formulas.reduced(kinks, first, op.eqn.params["axes"], sign)
         case "interp":
             (exact,) = bind(op.eqn, first, *rest)
-            return formulas.table(corners, exact, *(a.astype(exact.dtype) for a in (first, *rest)))
+            return formulas.table(kinks, exact, *(a.astype(exact.dtype) for a in (first, *rest)))
         case "hypot":
             a, b = jnp.broadcast_arrays(first, rest[0])
             square = a**2 + b**2
-            return formulas.cone(corners, square, lambda near: jnp.hypot(jnp.where(near, 1, a), b))
-    return formulas.cone(corners, first, lambda near: jnp.sqrt(jnp.where(near, 1, first)))
+            return formulas.cone(kinks, square, lambda near: jnp.hypot(jnp.where(near, 1, a), b))
+    return formulas.cone(kinks, first, lambda near: jnp.sqrt(jnp.where(near, 1, first)))
 
 
-def _ordered(op: Operation, corners: _Corners, values: Array) -> list:
+def _ordered(op: Operation, kinks: _Kinks, values: Array) -> list:
     exact, *rest = bind(op.eqn, values)
     axis, step = ordered_axis(op.eqn), -1 if op.name == "sort" else 1
     values, falling = jnp.moveaxis(values, axis, -1), jnp.moveaxis(exact, axis, -1)[..., ::step]
-    widths = corners.widths((*values.shape[:-1], len(op.cuts), values.shape[-1]))
-    falling = with_smooth_sums(corners, widths.astype(exact.dtype), values, falling, op.cuts)
+    widths = kinks.widths((*values.shape[:-1], len(op.cuts), values.shape[-1]))
+    falling = with_smooth_sums(kinks, widths.astype(exact.dtype), values, falling, op.cuts)
     return [jnp.moveaxis(falling[..., ::step], -1, axis), *rest]
 
 
-def _where(plan: Plan, op: Operation, known: dict[int, Any], corners: _Corners) -> Array:
+def _where(plan: Plan, op: Operation, known: dict[int, Any], kinks: _Kinks) -> Array:
     test = plan.source[op.operands[0]]
 
     def differences(base: Array) -> tuple[Array, Array]:
@@ -132,11 +134,11 @@ def _where(plan: Plan, op: Operation, known: dict[int, Any], corners: _Corners) 
     base = known[op.base]
     (u, gap), (per_u, per_gap) = jax.jvp(differences, (base,), (jnp.ones_like(base),))
     (exact,) = bind(op.eqn, *(known[value] for value in op.operands))
-    u, gap, bend = (
+    u, gap, slope_change = (
         jnp.broadcast_to(part, exact.shape).astype(exact.dtype)
         for part in (u, gap, jax.lax.stop_gradient(per_gap / per_u))
     )
-    return formulas.branched(corners, exact, u, known[op.operands[0]], gap, bend)
+    return formulas.branched(kinks, exact, u, known[op.operands[0]], gap, slope_change)
 
 
 def _typed_like(results: list, atoms: Sequence) -> list:
@@ -146,17 +148,17 @@ def _typed_like(results: list, atoms: Sequence) -> list:
     ]
 
 
-def _scan(op: Operation, operands: list, rounding: Rounding) -> tuple[list, Array]:
+def _scan(op: Operation, operands: list, smoothing: KinkSmoothing) -> tuple[list, Array]:
     (plan,), (fixed, carried), params = op.inner, scan_parts(op.eqn), op.eqn.params
     jaxpr, constants = opened(params["jaxpr"])
 
-    def body(carry: list, row: tuple[list, Rounding]) -> tuple[list, tuple]:
+    def body(carry: list, row: tuple[list, KinkSmoothing]) -> tuple[list, tuple]:
         given = [*constants, *operands[:fixed], *carry, *row[0]]
-        results, switches = evaluate_rounded(plan, given, row[1])
+        results, switches = evaluate_smoothed(plan, given, row[1])
         results = _typed_like(results, jaxpr.outvars)
         return results[:carried], (results[carried:], switches)
 
-    rows = jax.tree.map(lambda part: part.reshape(params["length"], -1), rounding)
+    rows = jax.tree.map(lambda part: part.reshape(params["length"], -1), smoothing)
     carry, (stacked, switches) = jax.lax.scan(
         body,
         operands[fixed : fixed + carried],
@@ -166,12 +168,12 @@ def _scan(op: Operation, operands: list, rounding: Rounding) -> tuple[list, Arra
     return [*carry, *stacked], switches
 
 
-def _cond(op: Operation, operands: list, rounding: Rounding) -> tuple[list, Array]:
+def _cond(op: Operation, operands: list, smoothing: KinkSmoothing) -> tuple[list, Array]:
     def branch(number: int) -> tuple[list, Array]:
         jaxpr, constants = opened(op.eqn.params["branches"][number])
         plan, start = op.inner[number], sum(plan.kinks for plan in op.inner[:number])
         given = [*constants, *operands[1:]]
-        results, switches = evaluate_rounded(plan, given, rounding.part(start, plan.kinks))
+        results, switches = evaluate_smoothed(plan, given, smoothing.part(start, plan.kinks))
         # The other branches' kinks are out of reach.
         switches = jnp.pad(
             switches, (start, op.kinks - start - plan.kinks), constant_values=jnp.inf

@@ -69,10 +69,12 @@ def least_barrier(
     # From outside, such a point attracts even if it is no minimum. A barrier that keeps pace with
     # the violation leads back inside (Haeser, Hinder and Ye 2021).
     growing = (at.sizes.objective > settings.degenerate_ratio * at.objective_size) & ~restoring
-    y, rows = at.iterate.y, at.point.rows
+    y, constraints = at.iterate.y, at.point.constraints
     # There the gradient vanishes within the distance that would remove the violation.
-    vanishing = -rows * at.sizes.objective > settings.vanishing_share * y * at.row_sizes**2
-    outside = largest(jnp.where(at.paired.constraints & vanishing, -y * rows, 0))
+    vanishing = (
+        -constraints * at.sizes.objective > settings.vanishing_share * y * at.constraint_sizes**2
+    )
+    outside = largest(jnp.where(at.paired.constraints & vanishing, -y * constraints, 0))
     outside = jnp.minimum(settings.outside_share * outside, at.objective_size)
     return jnp.maximum(least, jnp.where(growing, outside, 0))
 

@@ -25,11 +25,11 @@ class CentralPath(PrimalDual):
 
     def _test(self, model: Model, at: Evaluation, restoring: Array) -> KKT:
         (_, _, y, z), sizes, kkt = at.iterate, at.sizes, at.kkt
-        of_rows = (at.point.rows - self.barrier / y) / sizes.rows
+        of_constraints = (at.point.constraints - self.barrier / y) / sizes.constraints
         of_bounds = at.bound_slacks - self.barrier / z
         of_bounds /= jnp.maximum(sizes.resolution[None], at.bound_slacks)
         off_centre = jnp.maximum(
-            largest(jnp.where(at.paired.constraints, jnp.abs(of_rows), 0)),
+            largest(jnp.where(at.paired.constraints, jnp.abs(of_constraints), 0)),
             largest(jnp.where(model.bounded, jnp.abs(of_bounds), 0)),
         )
         return KKT(

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ...control_flow import select, when
 from ...linalg.vectors import Vector, dot, largest, positive_or
 from ...modelling.model import Model
-from ...native.loops import select, when
-from ...results.optimality import Units
+from ...results.units import Units
 from .iterate import Evaluation, Flag
 from .phases import Transition
 from .settings import Settings
@@ -27,15 +27,15 @@ def sharpen(
 ) -> tuple[State, Transition, Flag]:
     """Begin the smoothing, begin it again or make it finer; the flag says whether one was due."""
     smoothing, met, settled = _observe(model, settings, before, state, at, accepted)
-    troubled, restoring = transition.restart, transition.restoring
+    failing, restoring = transition.restart, transition.restoring
     begin = jnp.where(
         smoothing.level == 0,
-        met | evidence.infeasible | troubled | (state.progress.idle >= settings.progress_memory),
-        (smoothing.level < settings.measured_smoothing) & troubled & ~restoring,
+        met | evidence.infeasible | failing | (state.progress.idle >= settings.progress_memory),
+        (smoothing.level < settings.measured_smoothing) & failing & ~restoring,
     )
     # Smoothing can itself make a model infeasible, or undefined.
     undefined = (before.new_phase | before.forced) & ~at.finite & (before.report.stages > 0)
-    done = settled | evidence.solved | evidence.infeasible | undefined | (troubled & restoring)
+    done = settled | evidence.solved | evidence.infeasible | undefined | (failing & restoring)
     changed = begin | ((unfinished_level(model, settings, smoothing) > 0) & done)
     x, units = state.report.x, state.scaling.units
     smoothing, x = when(
@@ -44,7 +44,7 @@ def sharpen(
         (smoothing, x),
     )
     state = state._replace(report=state.report._replace(x=x), smoothing=smoothing)
-    return state, transition._replace(restart=troubled | begin), changed
+    return state, transition._replace(restart=failing | begin), changed
 
 
 def _observe(
@@ -53,9 +53,9 @@ def _observe(
     """The smoothing after a trial, whether a kink is in the way, and if the level is solved."""
     smoothing, search = before.smoothing, state.search
     assert smoothing is not None
-    switches, rounding = model.switches(at.point.x), smoothing.rounding(before.fraction)
+    switches, at_trial = model.switches(at.point.x), smoothing.at_trial(before.fraction)
     slopes = smoothing.slopes(switches)[0]
-    duals = jnp.where(slopes == 0, 0, jnp.clip(rounding.duals(switches), -1, 1))
+    duals = jnp.where(slopes == 0, 0, jnp.clip(at_trial.duals(switches), -1, 1))
     moved = jnp.abs(switches - smoothing.switches) > settings.kink_met * jnp.abs(smoothing.switches)
     met = jnp.where(accepted, jnp.any(switches == 0), jnp.any(moved))
 
@@ -65,7 +65,7 @@ def _observe(
     settled &= largest(jnp.abs(slopes - duals)) < settings.slope_tolerance
     settled &= at.relative(at.residual) < smoothing.level
 
-    # A refused trial shows which kinks it crossed, and a zero estimate makes them stiffest.
+    # A refused trial shows which kinks it crossed, and a zero estimate gives them most curvature.
     crossed = jnp.where(switches * smoothing.switches < 0, 0, smoothing.duals)
     switches, duals = select(accepted, (switches, duals), (smoothing.switches, crossed))
     return smoothing._replace(switches=switches, duals=duals), met, settled
@@ -95,7 +95,7 @@ def _relevel(
     # The solution moves in step with the widths, so the last move predicts the next.
     onward = settled & ~begin
     share = positive_or((smoothing.level - level) / (smoothing.last_level - smoothing.level), 0)
-    room = 0.95 * model.gaps(x)
-    move = jnp.clip(jnp.where(onward, share, 0) * (x - smoothing.last_x), -room[0], room[1])
+    most = 0.95 * model.bound_slacks(x)
+    move = jnp.clip(jnp.where(onward, share, 0) * (x - smoothing.last_x), -most[0], most[1])
     duals, last_level = jnp.where(begin, 0, smoothing.duals), jnp.where(onward, smoothing.level, 0)
     return Smoothing(level, level * sizes, smoothing.switches, duals, last_level, x), x + move

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ...linalg import Factor, Shifting, precision_of, saddle_push, with_shift
+from ...control_flow import seldom, select, when
+from ...linalg import Factor, Shifting, precision_of, saddle_perturbation, with_shift
 from ...linalg.vectors import Rows, Scalar, dot
 from ...modelling.model import Model
-from ...native.loops import seldom, select, when
 from .barrier import damping_gradient, probed, step_lengths
 from .iterate import Evaluation, Flag, Iterate
 from .kkt_system import KKTSystem
@@ -35,7 +35,7 @@ class Direction(NamedTuple):
     """The primal regularisation."""
     negative_curvature: Flag
     escaping: Flag
-    """Whether the step was pushed off a saddle."""
+    """Whether the step includes a direction of negative curvature."""
     polish: Polish | None = None
 
     @classmethod
@@ -104,10 +104,12 @@ def find_direction(
         corrector = request.corrector & request.adaptive & ~arrived
         targets = jax.tree.map(lambda term: barrier - jnp.where(corrector, term, 0), second_order)
 
-        softest = jnp.min(factor.pivots / metric)
+        least_pivot = jnp.min(factor.pivots / metric)
         negative = (shift > limits.flat + request.damping) & curved
-        escaping = may_escape & (negative | (request.doubtful & (softest < limits.flat)))
-        push = saddle_push(escaping, jnp.where(negative, shift, softest) * metric * at.lengths)
+        escaping = may_escape & (negative | (request.doubtful & (least_pivot < limits.flat)))
+        push = saddle_perturbation(
+            escaping, jnp.where(negative, shift, least_pivot) * metric * at.lengths
+        )
         damping = jnp.where(on_route, 0, damping_gradient(model, settings, scaling, barrier))
         newton = system.solve(factor, targets, push - damping)
 

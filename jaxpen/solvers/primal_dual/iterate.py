@@ -13,7 +13,8 @@ from ...hessians.secant import Secant
 from ...linalg.matrices import AbstractStoredMatrix
 from ...linalg.vectors import Rows, Scalar, Vector, largest
 from ...modelling.model import Duals, Model, Point, Sides
-from ...results.optimality import KKT, Sizes, imbalance
+from ...results.optimality import KKT, lagrangian_gradient
+from ...results.sizes import Sizes
 
 Flag = Bool[Array, ""]
 
@@ -57,7 +58,7 @@ class Evaluation(NamedTuple):
     """`c(x) - s`."""
     lengths: Vector
     """The size of each variable."""
-    row_sizes: Rows
+    constraint_sizes: Rows
     """How much each constraint changes over `lengths`."""
     objective_size: Scalar
     """How much the objective does."""
@@ -66,7 +67,7 @@ class Evaluation(NamedTuple):
 
     @property
     def lagrangian_gradient(self) -> Vector:
-        return imbalance(self.point, Duals(self.iterate.y, self.iterate.z))
+        return lagrangian_gradient(self.point, Duals(self.iterate.y, self.iterate.z))
 
     @property
     def products(self) -> Pairs:
@@ -77,15 +78,15 @@ class Evaluation(NamedTuple):
         count = Pairs(*(mask.astype(self.lengths.dtype) for mask in self.paired)).sum()
         return values.sum() * (1 / jnp.maximum(count, 1))
 
-    def relative(self, rows: Rows) -> Scalar:
+    def relative(self, constraints: Rows) -> Scalar:
         """The largest entry, as a share of its constraint's size."""
-        return largest(jnp.abs(rows) * (1 / self.row_sizes))
+        return largest(jnp.abs(constraints) * (1 / self.constraint_sizes))
 
 
 def bound_slacks(model: Model, x: Vector) -> Sides:
     """Distances to the bounds, kept positive where rounding has closed them; else 1."""
     least = model.eps / 2 * jnp.abs(x) + float(jnp.finfo(model.dtype).tiny) ** 0.5
-    return jnp.where(model.bounded, jnp.maximum(model.gaps(x), least[None]), 1)
+    return jnp.where(model.bounded, jnp.maximum(model.bound_slacks(x), least[None]), 1)
 
 
 def inverse(value: Array, where: Array) -> Array:

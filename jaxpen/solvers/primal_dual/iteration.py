@@ -2,12 +2,12 @@
 
 import jax.numpy as jnp
 
+from ...control_flow import select, when
 from ...linalg import precision_of
 from ...linalg.vectors import Scalar
 from ...modelling.model import Duals, Model
-from ...native.loops import select, when
 from ...results.optimality import complete
-from ..base import Report
+from ..report import Report
 from . import barrier
 from .direction import Direction, Request, find_direction
 from .filter import Filter
@@ -27,7 +27,7 @@ def accept_trial(
 ) -> tuple[State, Evidence]:
     """Make `at` the iterate, and find the direction from it."""
     report, scaling, new_phase = state.report, state.scaling, state.new_phase
-    restoring, violation = state.restoration.active, scaling.violation(model, at.point.rows)
+    restoring, violation = state.restoration.active, scaling.violation(model, at.point.constraints)
     progress = state.progress.after(
         settings,
         scaling,
@@ -84,7 +84,7 @@ def accept_trial(
     ratio, least = direction.barrier / report.parameter, settings.monotone_decrease
     alike = ~((ratio <= least) | (ratio >= 1 / least))
     kept = alike & ((progress.idle > 0) | ~adaptive) & ~new_phase & ~state.forced
-    empty = Filter.empty(settings.filter_size, model.dtype), 1 / at.row_sizes
+    empty = Filter.empty(settings.filter_size, model.dtype), 1 / at.constraint_sizes
     filter, weights = when(
         kept, lambda: (_extended(settings, state, verdict), state.search.weights), empty
     )
@@ -122,7 +122,7 @@ def _reported(model: Model, state: State, at: Evaluation) -> Report:
     return state.report._replace(
         x=at.point.x,
         objective=at.point.objective,
-        rows=at.point.rows,
+        constraints=at.point.constraints,
         duals=complete(model, at.point, Duals(y, z)),
         kkt=at.kkt,
         widths=state.smoothing and state.smoothing.widths,

@@ -43,7 +43,7 @@ class KKTSystem:
         self._per_multiplier = Pairs(inverse(y, has_slack), inverse(z, model.bounded))
         self.weights = inverse(
             slack * self._per_multiplier.constraints + relaxation + regularisation.dual,
-            model.present(at.point.rows),
+            model.present(at.point.constraints),
         )
         diagonal = jnp.sum(z * self._per_slack.bounds, 0) + regularisation.proximal
         self.diagonal = pinned(model.fixed, diagonal)
@@ -58,11 +58,13 @@ class KKTSystem:
         matrix, extra = at.secant.condensed(at.hessian, at.iterate.y, weights)
         return matrix, diagonal + extra
 
-    def solve(self, factor: Factor, targets: Pairs | None, force: Vector | None = None) -> Newton:
-        """With no targets, the affine step. `force` is subtracted from the gradient."""
+    def solve(
+        self, factor: Factor, targets: Pairs | None, perturbation: Vector | None = None
+    ) -> Newton:
+        """With no targets, the affine step. `perturbation` is subtracted from the gradient."""
         model, (_, slack, y, z) = self._model, self._at.iterate
         per_slack, per_multiplier = self._per_slack, self._per_multiplier
-        top, bottom = self._top if force is None else self._top + force, self._bottom
+        top, bottom = self._top if perturbation is None else self._top + perturbation, self._bottom
         aimed = Pairs(jnp.zeros_like(y), jnp.zeros_like(z))
         if targets is not None:
             # The slack and the bound multiplier that would meet the targets alone.

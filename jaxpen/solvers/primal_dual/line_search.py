@@ -87,7 +87,7 @@ def begin_search(
     limit = linear + settings.lagrangian_decrease * predicted
     limit = jnp.where(~restoring & (predicted < 0), limit, -jnp.inf)
 
-    terms = jnp.abs(objective) + at.products.sum() + dot(jnp.abs(at.iterate.y), at.row_sizes)
+    terms = jnp.abs(objective) + at.products.sum() + dot(jnp.abs(at.iterate.y), at.constraint_sizes)
     terms += dot(jnp.abs(at.point.gradient), at.lengths)
     return LineSearch(
         step=step,
@@ -111,7 +111,7 @@ def judge(
     search: LineSearch,
     filter: Filter,
     start: Iterate,
-    rows_before: Rows,
+    constraints_before: Rows,
     at: Evaluation,
     fraction: Scalar,
     barrier: Scalar,
@@ -143,10 +143,15 @@ def judge(
     full = (fraction == 1) & (at.relative(missed) < settings.maratos_residual)
     better |= full & (sure_rise - dot(at.iterate.y, missed) <= search.lagrangian_limit)
     if settings.penalty_factor is not None:
-        before = jnp.where(model.present(rows_before), rows_before - start.slack, 0) - search.aim
+        before = (
+            jnp.where(model.present(constraints_before), constraints_before - start.slack, 0)
+            - search.aim
+        )
         growth = dot(jnp.abs(at.iterate.y), jnp.abs(missed) - jnp.abs(before))
         better &= restoring | (sure_rise + settings.penalty_factor * growth <= 0)
-    within = restoring | _is_within_reach(model, settings, scaling, at, rows_before, most_violation)
+    within = restoring | _is_within_reach(
+        model, settings, scaling, at, constraints_before, most_violation
+    )
     return Verdict(better & within, armijo, violation, rise)
 
 
@@ -154,9 +159,9 @@ def _is_within_reach(
     model: Model, settings: Settings, scaling: Scaling, at: Evaluation, before: Rows, most: Scalar
 ) -> Flag:
     """Whether the violation is below `theta_max`, and has not grown where no slope leads back."""
-    violation = model.violation(at.point.rows)
+    violation = model.violation(at.point.constraints)
     # The limit means nothing for constraints that have outgrown their scaling.
-    below = (dot(violation, scaling.per_row) <= most) | (
+    below = (dot(violation, scaling.per_constraint) <= most) | (
         at.relative(violation) < jnp.minimum(most, settings.maratos_residual)
     )
     flat = at.point.jacobian.magnitudes().times(at.lengths) < settings.flat_share * violation

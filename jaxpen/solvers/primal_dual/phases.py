@@ -5,11 +5,11 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
+from ...control_flow import select
 from ...modelling.model import Model
-from ...native.loops import select
 from ...results.optimality import NEAR
-from ...results.status import Status
-from ..base import inside_bounds, step_off, verdict
+from ...results.status import Status, first_status
+from ..starting_point import inside_bounds, step_off
 from .barrier import Progress
 from .iterate import Evaluation, Flag
 from .line_search import backtrack
@@ -66,9 +66,9 @@ def choose_phase(
     stuck = state.damping > settings.most_damping
     stuck |= state.progress.idle > settings.idle_iterations
     slow = restoration.slow >= settings.slow_iterations
-    troubled = exhausted | stuck | slow | evidence.diverged
+    failing = exhausted | stuck | slow | evidence.diverged
     violated = (state.report.kkt.feasibility > settings.tol) & is_violated(settings, at)
-    enter = ~restoration.active & troubled & violated
+    enter = ~restoration.active & failing & violated
     leave = accepted & ~state.new_phase & restoration.is_done(model, settings, state.scaling, at)
     transition = Transition((enter | stuck) & ~leave, (restoration.active | enter) & ~leave, leave)
     return _unless(state.on_route, transition)
@@ -128,7 +128,7 @@ def conclude(
         back, seek, convex = back | left, seek & ~left, convex & ~left
     new_phase = transition.restart | transition.restored | retry | back
     circling = (transition.restart | back) & (report.stages >= settings.most_phases)
-    status = verdict(
+    status = first_status(
         (~remodelled & state.new_phase & ~at.finite & ~retry, Status.nonfinite),
         (~remodelled & evidence.solved, Status.success),
         (~remodelled & infeasible, Status.infeasible),

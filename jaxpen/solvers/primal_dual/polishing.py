@@ -15,12 +15,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from ...control_flow import select, when
 from ...linalg import Factor
 from ...linalg.saddle_point import Accuracy, Face, Regularised, SaddlePoint, curvature_scale
 from ...linalg.vectors import Rows, Vector, largest
 from ...modelling.model import Model
-from ...native.loops import select, when
-from ...results.optimality import leverage
+from ...results.sizes import shares_per_multiplier
 from .iterate import Evaluation, Flag, Iterate, Pairs
 from .kkt_system import Newton
 from .settings import Settings
@@ -54,7 +54,7 @@ def first_guess(settings: Settings, at: Evaluation, affine: Newton) -> tuple[Ite
     # That step also estimates the error, but where nothing bends it may only wander in a flat
     # valley. There the slacks of the active constraints show the error.
     move = jnp.where(at.hessian.diagonal() != 0, jnp.abs(affine.step.x) * per_length, 0)
-    slacks = Pairs(slack * (1 / at.row_sizes), at.bound_slacks * per_length[None])
+    slacks = Pairs(slack * (1 / at.constraint_sizes), at.bound_slacks * per_length[None])
     gap = jax.tree.map(lambda active, share: jnp.where(active, share, 0), guess, slacks).largest()
     dy = jnp.where(at.paired.constraints & ~guess.constraints, -y, 0)
     step = Iterate(jnp.zeros_like(x), jnp.zeros_like(y), dy, jnp.where(guess.bounds, 0, -z))
@@ -81,7 +81,7 @@ class FaceSystem:
         accuracy = Accuracy.of(model.dtype)._replace(steps=settings.polish_solves)
 
         def on_face() -> Regularised:
-            scale = curvature_scale(at.hessian, at.sizes.force / at.lengths)
+            scale = curvature_scale(at.hessian, at.sizes.gradient_terms / at.lengths)
             return Regularised.of(jacobian, face, scale, accuracy)
 
         zeros = jnp.zeros(model.n + model.m, model.dtype)
@@ -114,12 +114,14 @@ class FaceSystem:
     def _newton(self, factor: Factor) -> Iterate:
         """Its slack is the change in each constraint."""
         model, at, matrix, (x, _, y, z) = self._model, self._at, self._matrix, self._at.iterate
-        (rows, jacobian), held = at.point[3:], matrix.face.held
+        (constraints, jacobian), held = at.point[3:], matrix.face.held
         to_bounds = jnp.sum(jnp.where(self._guess.bounds, model.bounds - x[None], 0), 0)
         gradient = at.point.gradient + at.hessian.times(to_bounds) - jacobian.transpose_times(y)
         # Aiming a rounding error inside makes the answer feasible as computed.
-        rows += jacobian.times(to_bounds) - jnp.where(model.is_ineq, model.eps * at.row_sizes, 0)
-        dx, dy = jnp.split(matrix.solve(factor, jnp.append(-gradient, rows)), [model.n])
+        constraints += jacobian.times(to_bounds) - jnp.where(
+            model.is_ineq, model.eps * at.constraint_sizes, 0
+        )
+        dx, dy = jnp.split(matrix.solve(factor, jnp.append(-gradient, constraints)), [model.n])
         gradient += at.hessian.times(dx) - jacobian.transpose_times(dy)
         dz = jnp.where(self._guess.bounds, model.inward * gradient[None], 0) - z
         dx = jnp.where(held, to_bounds, dx)
@@ -130,7 +132,9 @@ class FaceSystem:
         model, at, margin = self._model, self._at, self._settings.polish_margin * self._settings.tol
         (x, _, y, z), sizes = at.iterate, at.sizes
         # What must stay positive, as a share of its size: the multiplier if active, else the slack.
-        of_multipliers = Pairs(leverage(at.point, sizes), 1 / sizes.force[None])
+        of_multipliers = Pairs(
+            shares_per_multiplier(at.point, sizes), 1 / sizes.gradient_terms[None]
+        )
         of_slacks = Pairs(1 / sizes.limits, 1 / sizes.resolution[None])
 
         def shares(multipliers: Pairs, slacks: Pairs) -> Pairs:
@@ -143,6 +147,6 @@ class FaceSystem:
             broken = paired & (now + change < -margin)
             return jnp.where(broken, -change / jnp.maximum(now, model.eps), 0)
 
-        now = shares(Pairs(y, z), Pairs(at.point.rows, model.gaps(x)))
+        now = shares(Pairs(y, z), Pairs(at.point.constraints, model.bound_slacks(x)))
         change = shares(Pairs(step.y, step.z), Pairs(step.slack, model.inward * step.x[None]))
         return jax.tree.map(rate, at.paired, now, change)

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ...control_flow import varying_like, when
 from ...linalg import Factor, condense, pinned
 from ...linalg.matrices import AbstractMatrix, AbstractStoredMatrix
 from ...linalg.vectors import Rows, Vector, dot, largest, positive_or
 from ...modelling.model import Matrices, Model
-from ...native.loops import varying_like, when
 from .iterate import Evaluation, Flag, Iterate, Pairs
 from .settings import Settings
 
@@ -46,12 +46,12 @@ class StartSystem:
         def of_start() -> tuple:
             columns, rows = _equilibrated(at.point.jacobian, at.lengths, settings.equilibrations)
             changes = jnp.abs(at.point.gradient) * columns + at.hessian.diagonal() * columns**2
-            cost, soft = positive_or(jnp.mean(changes), 1), model.eps**0.4
+            cost, small = positive_or(jnp.mean(changes), 1), model.eps**0.4
             weights = jnp.where(
-                at.paired.constraints, cost, jnp.where(model.is_ineq, 0, cost / soft)
+                at.paired.constraints, cost, jnp.where(model.is_ineq, 0, cost / small)
             )
             weights /= rows**2
-            diagonal = (jnp.sum(jnp.where(model.bounded, cost, 0), 0) + soft * cost) / columns**2
+            diagonal = (jnp.sum(jnp.where(model.bounded, cost, 0), 0) + small * cost) / columns**2
             return weights, pinned(model.fixed, diagonal), columns, rows, cost
 
         self.weights, self.diagonal, *self._scales = when(
@@ -62,33 +62,37 @@ class StartSystem:
         """The step to the starting point."""
         model, at, (columns, rows, cost) = self._model, self._at, self._scales
         jacobian, inward = at.point.jacobian, model.inward
-        stiffness = jnp.where(model.bounded, (cost / columns**2)[None], 0)
+        of_bounds = jnp.where(model.bounded, (cost / columns**2)[None], 0)
         # The least slacks that meet the equalities. A box counts by its nearer side.
-        gaps = jnp.where(model.bounded, at.bound_slacks, jnp.inf)
-        pull = -jnp.sum(stiffness, 0) * jnp.sum(jnp.where(_nearer(gaps), inward * gaps, 0), 0)
-        values = jnp.where(model.present(at.point.rows), at.point.rows, 0)
-        dx, _, moved = factor.solve_augmented(jacobian, self.weights, pull, -values)
+        distances = jnp.where(model.bounded, at.bound_slacks, jnp.inf)
+        top = -jnp.sum(of_bounds, 0) * jnp.sum(
+            jnp.where(_nearer(distances), inward * distances, 0), 0
+        )
+        values = jnp.where(model.present(at.point.constraints), at.point.constraints, 0)
+        dx, _, moved = factor.solve_augmented(jacobian, self.weights, top, -values)
         # The least multipliers that balance the gradient there.
         gradient = at.point.gradient + at.hessian.times(dx)
         ex, y, _ = factor.solve_augmented(jacobian, self.weights, -gradient, jnp.zeros_like(values))
 
-        gaps += inward * dx[None]
-        used, sizes = Pairs(at.paired.constraints, _nearer(gaps)), Pairs(rows, columns[None])
-        slacks = jax.tree.map(jnp.divide, Pairs(values + moved, gaps), sizes)
-        duals = jax.tree.map(jnp.multiply, Pairs(y, -inward * stiffness * ex[None]), sizes)
+        distances += inward * dx[None]
+        used, sizes = Pairs(at.paired.constraints, _nearer(distances)), Pairs(rows, columns[None])
+        slacks = jax.tree.map(jnp.divide, Pairs(values + moved, distances), sizes)
+        duals = jax.tree.map(jnp.multiply, Pairs(y, -inward * of_bounds * ex[None]), sizes)
         slacks, duals, barrier = _shifted(self._settings, used, slacks, duals, cost)
 
-        gaps = jnp.minimum(slacks.bounds * columns[None], (model.upper - model.lower)[None] / 2)
-        x = jnp.sum(jnp.where(used.bounds, model.bounds + inward * gaps, 0), 0)
+        distances = jnp.minimum(
+            slacks.bounds * columns[None], (model.upper - model.lower)[None] / 2
+        )
+        x = jnp.sum(jnp.where(used.bounds, model.bounds + inward * distances, 0), 0)
         x = jnp.where(jnp.any(used.bounds, 0), x, at.iterate.x + dx)
-        z = jnp.where(model.bounded, barrier / model.gaps(x), 0)
+        z = jnp.where(model.bounded, barrier / model.bound_slacks(x), 0)
         y = jnp.where(model.is_ineq, duals.constraints / rows, y)
         return jax.tree.map(jnp.subtract, Iterate(x, slacks.constraints * rows, y, z), at.iterate)
 
 
-def _nearer(gaps: Array) -> Array:
+def _nearer(distances: Array) -> Array:
     """Of each variable's bounds, the nearer one."""
-    lower, upper = gaps
+    lower, upper = distances
     return jnp.stack([(lower <= upper) & (lower < jnp.inf), upper < lower])
 
 

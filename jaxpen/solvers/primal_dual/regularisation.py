@@ -46,19 +46,28 @@ def regularise(
     relaxation = settings.relaxation * jnp.minimum(barrier, size) * (1 / size) ** 2
     # The size of `x * y` vanishes with its variables, so such a constraint keeps its first size.
     terms = at.point.jacobian.magnitudes().times(jnp.abs(at.point.x))
-    relaxation *= jnp.maximum(at.row_sizes, jnp.minimum(scaling.rows, at.row_sizes**2 / terms)) ** 2
+    relaxation *= (
+        jnp.maximum(
+            at.constraint_sizes, jnp.minimum(scaling.constraints, at.constraint_sizes**2 / terms)
+        )
+        ** 2
+    )
     # Far from feasibility, nearly dependent equalities must not drive the multipliers up. Large
-    # ones can fake negative curvature, so where the last step was `shifted` they are pulled down.
+    # ones can fake negative curvature, so where the last step was `shifted` they are penalised.
     share = settings.stabilisation * jnp.minimum(at.relative(at.residual), 1)
-    stabilised = jnp.where(model.is_ineq, 0, share / (size + at.products.sum()) * at.row_sizes**2)
+    stabilised = jnp.where(
+        model.is_ineq, 0, share / (size + at.products.sum()) * at.constraint_sizes**2
+    )
     relaxation += jnp.where(shifted, stabilised, 0)
     dual = _dual(model, settings, at) + jnp.where(shifted, 0, stabilised)
     proximal = jnp.where(restoring, proximal_weights(settings, scaling, barrier), 0)
     if model.matrices is not None:
-        least = settings.proximal * at.sizes.force * per_length
+        least = settings.proximal * at.sizes.gradient_terms * per_length
         proximal = jnp.maximum(proximal, least - jnp.abs(at.hessian.diagonal()))
     # One dominant variable must not set the regularisation of all the others.
-    metric = jnp.minimum(at.sizes.objective * per_length, settings.own_terms * at.sizes.force)
+    metric = jnp.minimum(
+        at.sizes.objective * per_length, settings.own_terms * at.sizes.gradient_terms
+    )
     return Regularisation(
         jnp.where(restoring, 1 / penalty_weights(scaling), relaxation),
         jnp.where(restoring, 0, dual),
@@ -76,9 +85,9 @@ def _dual(model: Model, settings: Settings, at: Evaluation) -> Rows:
     jacobian, size = at.point.jacobian, at.objective_size
     assert isinstance(jacobian, AbstractStoredMatrix)
     of_bounds = jnp.sum(at.iterate.z * inverse(at.bound_slacks, model.bounded), 0)
-    diagonal = jnp.maximum(at.sizes.force * (1 / at.lengths), of_bounds)
+    diagonal = jnp.maximum(at.sizes.gradient_terms * (1 / at.lengths), of_bounds)
     equilibrated = jacobian.map(jnp.square).times(inverse(diagonal, ~model.fixed))
-    squares = at.row_sizes**2
+    squares = at.constraint_sizes**2
     equilibrated = jnp.where(equilibrated > 0, equilibrated, squares * (1 / size))
     of_equality = settings.dual_regularisation * equilibrated
     least = settings.least_dual_regularisation * model.eps * (1 / size)

@@ -46,11 +46,13 @@ class Restoration(NamedTuple):
         new_phase: Flag,
     ) -> "Restoration":
         """At an accepted point, from which the next step would `change` the residual."""
-        violation = scaling.violation(model, at.point.rows)
+        violation = scaling.violation(model, at.point.constraints)
         # Far enough out, any constraint holds beside its terms. So the phase's scale counts too.
         feasible = at.finite & (at.kkt.feasibility <= settings.tol) & (violation < NEAR)
         goal = jnp.minimum(self.goal, settings.restored_share * violation)
-        left, now = (dot(jnp.abs(r), scaling.per_row) for r in (at.residual + change, at.residual))
+        left, now = (
+            dot(jnp.abs(r), scaling.per_constraint) for r in (at.residual + change, at.residual)
+        )
         share = 1 - left / now
         slow = (share < settings.slow_share) & is_violated(settings, at)
         longest = jnp.where(new_phase, 0, self.longest)
@@ -66,7 +68,7 @@ class Restoration(NamedTuple):
         )
 
     def is_done(self, model: Model, settings: Settings, scaling: Scaling, at: Evaluation) -> Flag:
-        lower = scaling.violation(model, at.point.rows) <= self.goal
+        lower = scaling.violation(model, at.point.constraints) <= self.goal
         return self.active & (lower | (at.kkt.feasibility <= settings.tol))
 
 
@@ -76,7 +78,7 @@ def is_violated(settings: Settings, at: Evaluation) -> Flag:
 
 
 def penalty_weights(scaling: Scaling) -> Rows:
-    return scaling.objective * scaling.per_row**2
+    return scaling.objective * scaling.per_constraint**2
 
 
 def penalty(scaling: Scaling, at: Evaluation) -> Scalar:

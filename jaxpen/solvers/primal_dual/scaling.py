@@ -9,11 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ...control_flow import select
 from ...linalg.matrices import AbstractStoredMatrix
 from ...linalg.vectors import Rows, Scalar, Vector, dot, positive_or
 from ...modelling.model import Model, Point
-from ...native.loops import select
-from ...results.optimality import Units, first_units, row_sizes, term_shares, units_at_solution
+from ...results.units import Units, constraint_sizes, first_units, term_shares, units_at_solution
 from .settings import Settings
 
 
@@ -25,20 +25,20 @@ class Scaling(NamedTuple):
     least_lengths: Vector
     first_objective: Scalar
     per_length: Vector
-    rows: Rows
-    per_row: Rows
+    constraints: Rows
+    per_constraint: Rows
     objective: Scalar
 
     @classmethod
     def blank(cls, model: Model) -> "Scaling":
-        zero, x, rows = (jnp.zeros(shape, model.dtype) for shape in ((), model.n, model.m))
-        return cls(Units(x, zero), x, zero, x, rows, rows, zero)
+        zero, x, constraints = (jnp.zeros(shape, model.dtype) for shape in ((), model.n, model.m))
+        return cls(Units(x, zero), x, zero, x, constraints, constraints, zero)
 
     def lengths(self, x: Vector) -> Vector:
         return jnp.maximum(jnp.abs(x), self.least_lengths)
 
-    def violation(self, model: Model, rows: Rows) -> Scalar:
-        return dot(model.violation(rows), self.per_row)
+    def violation(self, model: Model, constraints: Rows) -> Scalar:
+        return dot(model.violation(constraints), self.per_constraint)
 
 
 def objective_change(model: Model, point: Point, lengths: Vector) -> Scalar:
@@ -63,12 +63,12 @@ def rescaled(
     units, least, objective = select(first, found, scaling[:3])
 
     lengths = jnp.maximum(jnp.abs(point.x), least)
-    rows = row_sizes(point, lengths)
+    constraints = constraint_sizes(point, lengths)
     change = positive_or(objective_change(model, point, lengths), units.objective)
     # A start near a stationary point has little slope, but its curvature shows in the units.
     change = jnp.where(first, jnp.maximum(change, 1e-3 * units.objective), change)
     size = jnp.where(restoring, units.objective, change)
-    return Scaling(units, least, objective, 1 / lengths, rows, 1 / rows, size)
+    return Scaling(units, least, objective, 1 / lengths, constraints, 1 / constraints, size)
 
 
 def _least_lengths(settings: Settings, point: Point, units: Units, warm: Array | None) -> Vector:

@@ -55,8 +55,9 @@ class Settings(NamedTuple):
     """Where the Lagrangian's terms exceed the objective's by that ratio, the barrier is at least
     this share of a violated inequality times its multiplier. `test_a_cone_written_with_squares`."""
     vanishing_share: float = 1e-2
-    """That is only for a row whose violation times curvature is above this share of its squared
-    gradient. `test_large_multipliers_alone_do_not_hold_the_barrier`."""
+    """That is only for a constraint whose violation times curvature is above this share of its
+    squared gradient. `test_large_multipliers_alone_do_not_hold_the_barrier`.
+    """
     linear_damping: float = 1e-5
     """Keeps the barrier from driving off a variable with one bound. [WB] kappa_d."""
 
@@ -104,7 +105,7 @@ class Settings(NamedTuple):
     large_violation: float = 1e4
     """[WB] theta_max."""
     flat_share: float = 0.2
-    """A trial may not double a violation of which a move by the variables' sizes mends less than
+    """A trial may not double a violation of which a move by the variables' sizes removes less than
     this share. `test_the_flat_end_of_a_table_is_not_infeasibility`."""
     switching_powers: tuple[float, float] = (2.3, 1.1)
     """[WB] s_phi and s_theta."""
@@ -190,7 +191,7 @@ class Settings(NamedTuple):
     """what is left to gain is this share of what the smoothing itself changes."""
     smoothing_barrier: float = 1e-2
     """The barrier stays above this share of the level."""
-    smoothing_stiffness: float = 1e-3
+    smoothing_regularisation: float = 1e-3
     """The dual regularisation stays below this share of it."""
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ...linalg.vectors import Scalar, Vector, positive_or
-from ...modelling.kinks import Rounding
+from ...modelling.kinks import KinkSmoothing
 from ...modelling.model import Model
 from .iterate import Evaluation
 from .settings import Settings
@@ -31,16 +31,16 @@ class Smoothing(NamedTuple):
         return cls(zero, zeros, zeros, zeros, zero, x) if zeros.size else None
 
     def slopes(self, switches: Array) -> tuple[Array, Array]:
-        """Those of the rounded `abs`, and the reciprocal of its value."""
+        """Those of the smoothed `abs`, and the reciprocal of its value."""
         per_root = positive_or(jax.lax.rsqrt(switches**2 + self.widths**2), 0)
         return jnp.where(per_root > 0, switches * per_root, 0), per_root
 
-    def rounding(self, fraction: Scalar) -> Rounding:
+    def at_trial(self, fraction: Scalar) -> KinkSmoothing:
         """For the trial at this fraction of the step."""
         slopes, per_root = self.slopes(self.switches)
-        give = jnp.where(fraction > 0, 1 - self.duals * slopes, 0)
-        offsets = self.duals + fraction * (slopes - self.duals) - give * slopes
-        return Rounding(self.widths, offsets, give * per_root)
+        coupling = jnp.where(fraction > 0, 1 - self.duals * slopes, 0)
+        offsets = self.duals + fraction * (slopes - self.duals) - coupling * slopes
+        return KinkSmoothing(self.widths, offsets, coupling * per_root)
 
 
 def finest_level(model: Model, settings: Settings) -> Scalar:
@@ -65,10 +65,10 @@ def least_barrier_for(
 
 
 def settings_for(model: Model, settings: Settings, smoothing: Smoothing) -> Settings:
-    """The constraints must stay stiffer than any kink, whose curvature is `1 / level`."""
+    """The constraints' weights must stay above any kink's curvature, which is `1 / level`."""
     usual = settings.dual_regularisation
-    stiffer = jnp.clip(settings.smoothing_stiffness * smoothing.level, 30 * model.eps, usual)
+    smaller = jnp.clip(settings.smoothing_regularisation * smoothing.level, 30 * model.eps, usual)
     return settings._replace(
-        dual_regularisation=jnp.where(smoothing.level > 0, stiffer, usual),
+        dual_regularisation=jnp.where(smoothing.level > 0, smaller, usual),
         penalty_factor=settings.smoothing_penalty,
     )

@@ -7,15 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ...control_flow import select, when
 from ...hessians import AbstractHessian, Exact
 from ...hessians.secant import blank_secant
 from ...linalg.matrices import AbstractStoredMatrix
 from ...linalg.vectors import Scalar, Vector
 from ...modelling.model import Form, Matrices, Model
 from ...modelling.sparsity import Curvature
-from ...native.loops import select, when
 from ...results.optimality import KKT
-from ..base import AbstractSolver, Iteration, Report, Start, inside_bounds
+from ..base import AbstractSolver, Start
+from ..report import Iteration, Report
+from ..starting_point import inside_bounds
 from .barrier import Progress
 from .continuation import sharpen
 from .filter import Filter
@@ -70,7 +72,7 @@ class PrimalDual(AbstractSolver):
     def sparsity(self) -> Curvature | None:
         return self.hessian.sparsity()
 
-    def rounds_kinks(self) -> bool:
+    def smooths_kinks(self) -> bool:
         return True
 
     def solves_as_programme(self, form: Form) -> bool:
@@ -97,12 +99,12 @@ class PrimalDual(AbstractSolver):
             model, start.x, push if start.warm is None else jnp.where(start.warm, model.eps, push)
         )
         smoothing, report = Smoothing.none(model, x), Report.blank(model, x)
-        search = LineSearch.none(Iterate(x, report.duals.rows, *report.duals))
+        search = LineSearch.none(Iterate(x, report.duals.constraints, *report.duals))
         if start.duals is not None:
             report = report._replace(duals=select(start.warm, start.duals, report.duals))
         zero, no, secant = jnp.zeros((), model.dtype), jnp.array(False), None
         if self.hessian.takes_secant(self.secant):
-            stepped = model if smoothing is None else model.rounded(smoothing.rounding(zero))
+            stepped = model if smoothing is None else model.smoothed(smoothing.at_trial(zero))
             secant = blank_secant(stepped, self.hessian.curvature)
         convex = None
         if model.matrices is not None:
@@ -137,7 +139,7 @@ class PrimalDual(AbstractSolver):
             settings = settings._replace(**PROGRAMMES)
         if state.smoothing is not None:
             settings = settings_for(model, settings, state.smoothing)
-            model = model.rounded(state.smoothing.rounding(state.fraction))
+            model = model.smoothed(state.smoothing.at_trial(state.fraction))
 
         scaling, at = evaluate(model, settings, self.hessian, state)
         restoring, no = state.restoration.active, jnp.array(False)
@@ -151,7 +153,7 @@ class PrimalDual(AbstractSolver):
                 state.search,
                 state.filter,
                 state.iterate,
-                state.report.rows,
+                state.report.constraints,
                 at,
                 state.fraction,
                 state.report.parameter,
@@ -195,12 +197,12 @@ class PrimalDual(AbstractSolver):
         report = state.report
         if report.widths is None:
             return report
-        objective, rows = when(
+        objective, constraints = when(
             jnp.any(report.widths > 0),
-            lambda: (model.objective(report.x), model.rows(report.x)),
-            (report.objective, report.rows),
+            lambda: (model.objective(report.x), model.constraints(report.x)),
+            (report.objective, report.constraints),
         )
-        return report._replace(objective=objective, rows=rows)
+        return report._replace(objective=objective, constraints=constraints)
 
     def _polishes(self, form: Form) -> bool:
         """Newton's step on a face needs true second derivatives."""

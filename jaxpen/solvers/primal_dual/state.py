@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
+from ...control_flow import when
 from ...hessians.secant import Secant
 from ...linalg.vectors import Rows, Scalar
-from ...native.loops import when
-from ..base import Report
+from ..report import Report
 from .barrier import Progress
 from .filter import Filter
 from .iterate import Flag, Iterate

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from ...linalg import precision_of
 from ...linalg.vectors import dot, largest
 from ...modelling.model import Model
-from ...results.optimality import AS_WRITTEN, has_diverged
+from ...results.failures import has_diverged
+from ...results.sizes import AS_WRITTEN
 from .direction import Direction
 from .iterate import Evaluation, Flag
 from .scaling import Scaling
@@ -45,7 +46,7 @@ def examine(
     # decrement shows. And a large constraint may pass the test while it could be met more closely.
     # If either is only noise, the next point passes as well, and makes no progress.
     decrement = jnp.abs(dot(at.lagrangian_gradient, direction.step.x))
-    met = largest(model.violation(at.point.rows)) <= AS_WRITTEN * tol
+    met = largest(model.violation(at.point.constraints)) <= AS_WRITTEN * tol
     # Derivatives at a weakly active constraint are only as exact as its complementarity.
     convex = direction.shift <= precision_of(model.dtype).least_shift
     met &= (kkt.complementarity <= settings.barrier_floor**0.5 * tol) | ~convex
@@ -55,8 +56,8 @@ def examine(
     solved = minimum & ~restoring & (kkt.error <= tol) & settled
 
     # Restoration's step would remove next to nothing, and the barrier is not what stops it.
-    violation = largest(model.violation(at.point.rows) * scaling.per_row)
-    removed = largest(jnp.abs(direction.residual_change) * scaling.per_row)
+    violation = largest(model.violation(at.point.constraints) * scaling.per_constraint)
+    removed = largest(jnp.abs(direction.residual_change) * scaling.per_constraint)
     stuck = removed <= settings.slow_share * jnp.minimum(violation, 1)
     stuck &= direction.barrier < settings.slow_share * scaling.objective * violation**2
     stationary = jnp.maximum(kkt.stationarity, kkt.complementarity) <= jnp.maximum(

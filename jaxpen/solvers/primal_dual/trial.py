@@ -3,11 +3,14 @@
 import jax
 import jax.numpy as jnp
 
+from ...control_flow import select, when
 from ...hessians import AbstractHessian
 from ...linalg.vectors import Scalar
 from ...modelling.model import Duals, Model
-from ...native.loops import select, when
 from ...results import optimality
+from ...results.failures import is_finite
+from ...results.sizes import curvature_reach, sizes_at
+from ...results.units import constraint_sizes
 from .initialisation import cold_iterate, warm_iterate
 from .iterate import Evaluation, Iterate, Pairs, bound_slacks
 from .scaling import Scaling, objective_change, rescaled
@@ -51,20 +54,20 @@ def evaluate(
 
     scaling, (x, slack, y, z) = when(state.new_phase, begin, (state.scaling, trial))
 
-    present, units, tol = model.present(point.rows), scaling.units, settings.tol
+    present, units, tol = model.present(point.constraints), scaling.units, settings.tol
     has_slack = model.is_ineq & present
     # The slack reset: a constraint that holds with room to spare has no residual.
-    reset = (point.rows > settings.slack_reset * slack) & jnp.logical_not(state.on_route)
-    slack = jnp.where(reset, point.rows, slack)
+    reset = (point.constraints > settings.slack_reset * slack) & jnp.logical_not(state.on_route)
+    slack = jnp.where(reset, point.constraints, slack)
     slack, y = jnp.where(has_slack, slack, 0), jnp.where(present, y, 0)
     lengths = scaling.lengths(x)
-    curvature = hessian.magnitudes().times(optimality.curvature_reach(model, units, x, tol))
-    finite = optimality.is_finite(model, point, lengths) & jnp.isfinite(jnp.sum(curvature))
+    curvature = hessian.magnitudes().times(curvature_reach(model, units, x, tol))
+    finite = is_finite(model, point, lengths) & jnp.isfinite(jnp.sum(curvature))
     point = point._replace(gradient=weight * point.gradient)
-    sizes = optimality.sizes_at(model, units, point, y, curvature, tol)
-    row_sizes = optimality.row_sizes(point, lengths)
+    sizes = sizes_at(model, units, point, y, curvature, tol)
+    of_constraints = constraint_sizes(point, lengths)
     # Aiming a rounding error inside makes the answer feasible as computed.
-    residual = point.rows - slack - jnp.where(has_slack, model.eps * row_sizes, 0)
+    residual = point.constraints - slack - jnp.where(has_slack, model.eps * of_constraints, 0)
     # The multipliers may be huge, so they count only up to the objective's first size.
     objective_size = jnp.maximum(
         objective_change(model, point, lengths), jnp.minimum(units.objective, sizes.objective)
@@ -79,7 +82,7 @@ def evaluate(
         bound_slacks=bound_slacks(model, x),
         residual=jnp.where(present, residual, 0),
         lengths=lengths,
-        row_sizes=row_sizes,
+        constraint_sizes=of_constraints,
         objective_size=objective_size,
         sizes=sizes,
         kkt=optimality.measure(model, point, Duals(y, z), sizes),

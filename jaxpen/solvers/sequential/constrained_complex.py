@@ -44,10 +44,10 @@ class ConstrainedComplex(AbstractSequential):
             )
 
     def first_stage(self, model: Model, start: Outcome, warm: Array) -> Stage:
-        return Stage(jnp.asarray(self.restarts, model.dtype), jnp.any(start.rows < 0))
+        return Stage(jnp.asarray(self.restarts, model.dtype), jnp.any(start.constraints < 0))
 
     def next_stage(self, model: Model, stage: Stage, end: Outcome) -> Stage:
-        seeking = jnp.any(end.rows < 0)
+        seeking = jnp.any(end.constraints < 0)
         return Stage(
             jnp.where(stage.seeking & ~seeking, self.restarts, stage.parameter - 1), seeking
         )
@@ -55,14 +55,14 @@ class ConstrainedComplex(AbstractSequential):
     def outer(self, stage: Stage, objective: Scalar) -> Scalar:
         return jnp.where(stage.seeking, 0, 1) * objective
 
-    def terms(self, model: Model, stage: Stage, rows: Rows) -> Rows:
-        return jnp.where(rows < 0, -rows, 0)
+    def terms(self, model: Model, stage: Stage, constraints: Rows) -> Rows:
+        return jnp.where(constraints < 0, -constraints, 0)
 
-    def admits(self, model: Model, stage: Stage, rows: Rows) -> Bool[Array, ""]:
-        return stage.seeking | jnp.all(rows >= 0)
+    def admits(self, model: Model, stage: Stage, constraints: Rows) -> Bool[Array, ""]:
+        return stage.seeking | jnp.all(constraints >= 0)
 
-    def interrupts(self, model: Model, stage: Stage, rows: Rows) -> Bool[Array, ""]:
-        return stage.seeking & jnp.all(rows >= 0)
+    def interrupts(self, model: Model, stage: Stage, constraints: Rows) -> Bool[Array, ""]:
+        return stage.seeking & jnp.all(constraints >= 0)
 
     def accuracy(self, stage: Stage) -> Scalar:
         spent = stage.parameter <= jnp.where(stage.seeking, -10, 0)

@@ -3,25 +3,32 @@
 import functools
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
+from ...control_flow import select
 from ...inner.base import StageFunction
 from ...linalg import condense, pinned, precision_of
 from ...linalg.matrices import AbstractMatrix, Dense
-from ...linalg.vectors import Rows, Scalar, Vector, dot, largest, positive_or
+from ...linalg.vectors import Rows, Scalar, Vector, largest, positive_or
 from ...modelling.derivatives import linearise
 from ...modelling.model import Duals, Model, Point, Sides
 from ...modelling.modes import why_not
-from ...native.loops import select
 from ...results import optimality
-from ...results.optimality import KKT, Units
+from ...results.failures import is_finite
+from ...results.optimality import KKT
+from ...results.sizes import curvature_reach, sizes_at
+from ...results.units import Units, constraint_sizes
 from .tangent import nearness
 
 
-def without_slopes(model: Model, x: Vector, objective: Scalar, rows: Rows) -> Point:
+def without_slopes(model: Model, x: Vector, objective: Scalar, constraints: Rows) -> Point:
     """A point whose derivatives are unknown."""
     return Point(
-        x, objective, jnp.zeros_like(x), rows, Dense(jnp.zeros((model.m, model.n), model.dtype))
+        x,
+        objective,
+        jnp.zeros_like(x),
+        constraints,
+        Dense(jnp.zeros((model.m, model.n), model.dtype)),
     )
 
 
@@ -30,7 +37,7 @@ def exact_slopes(model: Model, point: Point) -> Point | None:
     if not model.form.has_derivatives or why_not(functools.partial(linearise, model), point.x):
         return None
     exact = linearise(model, point.x)
-    return select(optimality.is_finite(model, exact, jnp.ones_like(point.x)), exact, point)
+    return select(is_finite(model, exact, jnp.ones_like(point.x)), exact, point)
 
 
 def curvature(
@@ -44,7 +51,7 @@ def curvature(
     tol: Scalar,
 ) -> Vector:
     """The curvature term of the optimality test, from the Hessian or else the last step."""
-    reach = optimality.curvature_reach(model, units, point.x, tol)
+    reach = curvature_reach(model, units, point.x, tol)
     if hessian is not None:
         return hessian.magnitudes().times(reach) / positive_or(weight, 1)
     move = largest(jnp.where(model.fixed, 0, jnp.abs(point.x - last_x) / reach))
@@ -66,64 +73,44 @@ def tested(
 
     Under a barrier every bound has a multiplier, which may be well above the estimate `z`.
     """
-    y = jnp.where(model.present(point.rows) & jnp.isfinite(y), y, 0)
+    y = jnp.where(model.present(point.constraints) & jnp.isfinite(y), y, 0)
     y = jnp.where(model.is_ineq, jnp.maximum(y, 0), y)
-    force = point.gradient - point.jacobian.transpose_times(y)
+    residual = point.gradient - point.jacobian.transpose_times(y)
     touching = (
-        model.gaps(point.x) <= (tol if exact else nearness(model)) * units.lengths(point.x)[None]
+        model.bound_slacks(point.x)
+        <= (tol if exact else nearness(model)) * units.lengths(point.x)[None]
     )
-    balancing = jnp.maximum(model.inward * force[None], 0)
+    balancing = jnp.maximum(model.inward * residual[None], 0)
     elsewhere = 0 if z is None else jnp.minimum(balancing, 10 * z)
     duals = Duals(y, jnp.where(touching, balancing, elsewhere))
-    sizes = optimality.sizes_at(model, units, point, y, curvature, tol)
+    sizes = sizes_at(model, units, point, y, curvature, tol)
     if not exact:  # Without derivatives, relative accuracy is all that can be had.
-        sizes = sizes._replace(rows=optimality.row_sizes(point, sizes.resolution))
+        sizes = sizes._replace(constraints=constraint_sizes(point, sizes.resolution))
     return duals, optimality.measure(model, point, duals, sizes)
 
 
-def _fit(function: StageFunction, point: Point, y: Rows, stiffness: Rows, held: Array) -> Rows:
-    """The multipliers after a Gauss-Newton step, which cancels the stiff part of the gradient."""
-    factor = condense(None, point.jacobian, stiffness).factor(
+def _fit(
+    function: StageFunction, point: Point, y: Rows, penalty_curvature: Rows, held: Array
+) -> Rows:
+    """The multipliers after a Gauss-Newton step: a regularised least-squares estimate."""
+    factor = condense(None, point.jacobian, penalty_curvature).factor(
         pinned(held, function.scale / function.lengths**2)
     )
     move = factor.solve(point.jacobian.transpose_times(y) - point.gradient)
-    return y - stiffness * point.jacobian.times(move)
+    return y - penalty_curvature * point.jacobian.times(move)
 
 
-def fitted(function: StageFunction, point: Point, y: Rows, stiffness: Rows) -> Rows:
+def fitted(function: StageFunction, point: Point, y: Rows, penalty_curvature: Rows) -> Rows:
     held = function.blocked(point.x, point.jacobian.transpose_times(y) - point.gradient)
-    return _fit(function, point, y, stiffness, held)
+    return _fit(function, point, y, penalty_curvature, held)
 
 
 def fitted_to_active(function: StageFunction, point: Point) -> Rows:
     """Least-squares multipliers for the constraints that are all but active."""
-    model, sizes = function.model, optimality.row_sizes(point, function.lengths)
-    active = ~model.is_ineq | (point.rows <= nearness(model) * sizes)
-    held = jnp.any(model.gaps(point.x) <= nearness(model) * function.lengths[None], 0)
-    stiffness = jnp.where(active, function.scale / (precision_of(model.dtype).delta * sizes**2), 0)
-    return _fit(function, point, jnp.zeros_like(stiffness), stiffness, held)
-
-
-def _mendable(model: Model, point: Point, y: Rows, lengths: Vector) -> Vector:
-    """How far moving each variable by its size would lower the violation, weighted by `y`."""
-    descent = point.jacobian.transpose_times(y)
-    below, above = model.gaps(point.x)
-    return jnp.abs(descent) * jnp.minimum(jnp.where(descent < 0, below, above), lengths)
-
-
-def seems_infeasible(
-    model: Model, point: Point, y: Rows, lengths: Vector, units: Units
-) -> Bool[Array, ""]:
-    """Whether the violation, weighted by `y`, outweighs the objective and is out of reach."""
-    weighted = -dot(y, jnp.where(model.present(point.rows), point.rows, 0))
-    mendable = jnp.sum(_mendable(model, point, y, lengths))
-    return (weighted > 1e3 * units.objective) & (mendable < 1e-4 * weighted)
-
-
-def gradients_cancel(
-    model: Model, point: Point, y: Rows, curvature: Vector, lengths: Vector
-) -> Bool[Array, ""]:
-    """Farkas's condition, which tells a conflict from a solution that is only far away."""
-    terms = point.jacobian.magnitudes().transpose_times(jnp.abs(y)) + curvature
-    allowed = (model.eps ** (1 / 3) * terms + 2 * jnp.abs(point.gradient)) * lengths
-    return jnp.all(_mendable(model, point, y, lengths) <= allowed)
+    model, sizes = function.model, constraint_sizes(point, function.lengths)
+    active = ~model.is_ineq | (point.constraints <= nearness(model) * sizes)
+    held = jnp.any(model.bound_slacks(point.x) <= nearness(model) * function.lengths[None], 0)
+    penalty_curvature = jnp.where(
+        active, function.scale / (precision_of(model.dtype).delta * sizes**2), 0
+    )
+    return _fit(function, point, jnp.zeros_like(penalty_curvature), penalty_curvature, held)

@@ -24,8 +24,8 @@ class Stage(NamedTuple):
 class ExactPenalty(AbstractSequential):
     """Minimise `f + weight * (sum(max(0, -c)) + sum(abs(h)))`.
 
-    The kinks are rounded over a width that falls tenfold at each stage. The minimiser is
-    exact once `weight` exceeds every multiplier, so a stage that ends outside the rounded
+    The kinks are smoothed over a width that falls tenfold at each stage. The minimiser is
+    exact once `weight` exceeds every multiplier, so a stage that ends outside the smoothed
     zone multiplies it by `growth`. The other arguments are those of `SUMT`.
     """
 
@@ -45,14 +45,16 @@ class ExactPenalty(AbstractSequential):
         )
 
     def next_stage(self, model: Model, stage: Stage, end: Outcome) -> Stage:
-        weak = (largest(model.violation(end.rows)) > stage.smoothing) & (self.growth > 1)
+        weak = (largest(model.violation(end.constraints)) > stage.smoothing) & (self.growth > 1)
         rest = weak | (end.accurate & self.uses_derivatives())
         weight = jnp.where(weak, self.growth * stage.parameter, stage.parameter)
         return Stage(weight, jnp.where(rest, stage.smoothing, stage.smoothing / 10))
 
-    def terms(self, model: Model, stage: Stage, rows: Rows) -> Rows:
+    def terms(self, model: Model, stage: Stage, constraints: Rows) -> Rows:
         penalty, r = ExactL1(stage.smoothing), 1 / stage.parameter
-        return jnp.where(model.is_ineq, penalty.term(rows, r), penalty.equality_term(rows, r))
+        return jnp.where(
+            model.is_ineq, penalty.term(constraints, r), penalty.equality_term(constraints, r)
+        )
 
     def accuracy(self, stage: Stage) -> Scalar:
         return stage.smoothing

@@ -60,7 +60,7 @@ class Morrison(AbstractSequential):
 
     def next_stage(self, model: Model, stage: Stage, end: Outcome) -> Stage:
         above = end.objective - stage.parameter / end.scale
-        gap = jnp.sqrt(above**2 + self.weight * jnp.sum(model.violation(end.rows) ** 2))
+        gap = jnp.sqrt(above**2 + self.weight * jnp.sum(model.violation(end.constraints) ** 2))
         # A gap that closes at once, from far, shows only that the estimate can be reached;
         # an objective below the estimate, that it is too high.
         reached = ((gap <= end.tol / 3) & (stage.gap > 100 * end.tol)) | (above < -end.tol)
@@ -76,14 +76,14 @@ class Morrison(AbstractSequential):
             jnp.where(reached, drop, stage.drop),
         )
 
-    def bends_objective(self) -> bool:
+    def outer_is_curved(self) -> bool:
         return True
 
     def outer(self, stage: Stage, objective: Scalar) -> Scalar:
         return (objective - stage.parameter / stage.scale) ** 2
 
-    def terms(self, model: Model, stage: Stage, rows: Rows) -> Rows:
-        return self.weight * jnp.where(model.is_ineq & (rows > 0), 0, rows) ** 2
+    def terms(self, model: Model, stage: Stage, constraints: Rows) -> Rows:
+        return self.weight * jnp.where(model.is_ineq & (constraints > 0), 0, constraints) ** 2
 
     def accuracy(self, stage: Stage) -> Scalar:
         return jnp.maximum(stage.gap / 100, 100 * jnp.finfo(stage.gap.dtype).eps)

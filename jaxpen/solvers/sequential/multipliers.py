@@ -16,7 +16,7 @@ from .stages import Outcome, stage_tolerance
 
 # A stage is progress if it cuts the error to this share.
 _PROGRESS = 0.25
-# A second start is so much stiffer than the first.
+# A second start has so many times the weight of the first.
 _SECOND_START = 100
 
 
@@ -55,7 +55,11 @@ class AbstractMultiplierMethod(AbstractSequential, _Weighting):
 
     def errors(self, model: Model, stage: Stage, end: Outcome) -> Rows:
         return jnp.abs(
-            jnp.where(model.is_ineq, jnp.minimum(end.rows, stage.y / (2 * stage.weights)), end.rows)
+            jnp.where(
+                model.is_ineq,
+                jnp.minimum(end.constraints, stage.y / (2 * stage.weights)),
+                end.constraints,
+            )
         )
 
     def grown(self, model: Model, stage: Stage, which: Array) -> Rows:
@@ -74,16 +78,16 @@ class AbstractMultiplierMethod(AbstractSequential, _Weighting):
         )
 
 
-def _quadratic(stage: Stage, rows: Rows) -> Rows:
-    return (stage.weights * rows - stage.y) * rows
+def _quadratic(stage: Stage, constraints: Rows) -> Rows:
+    return (stage.weights * constraints - stage.y) * constraints
 
 
 class AugmentedLagrangian(AbstractMultiplierMethod):
     """Minimise `f - y.c + weight * sum(c**2)`, with inequalities cut off where they are slack.
 
     A stage that cuts the worst violation to a quarter updates `y`. Any other multiplies the
-    weight by `growth`: for every row or, with `per_constraint` (Powell's variant), only for
-    the rows still above that quarter. The other arguments are those of `SUMT`.
+    weight by `growth`: for every constraint or, with `per_constraint` (Powell's variant), only for
+    the constraints still above that quarter. The other arguments are those of `SUMT`.
     """
 
     inner: AbstractMinimiser = Newton()
@@ -94,9 +98,9 @@ class AugmentedLagrangian(AbstractMultiplierMethod):
     scaling: bool = eqx.field(default=True, static=True)
     weights: PyTree = None
 
-    def terms(self, model: Model, stage: Stage, rows: Rows) -> Rows:
+    def terms(self, model: Model, stage: Stage, constraints: Rows) -> Rows:
         edge = stage.y / (2 * stage.weights)
-        return _quadratic(stage, jnp.where(model.is_ineq & (rows > edge), edge, rows))
+        return _quadratic(stage, jnp.where(model.is_ineq & (constraints > edge), edge, constraints))
 
     def next_stage(self, model: Model, stage: Stage, end: Outcome) -> Stage:
         errors = self.errors(model, stage, end)
@@ -126,12 +130,14 @@ class ModifiedBarrier(AbstractMultiplierMethod):
         y = jnp.where(model.is_ineq, jnp.maximum(start.y, jnp.where(warm, 1e-3, 1)), start.y)
         return super().first_stage(model, start, warm)._replace(y=y)
 
-    def terms(self, model: Model, stage: Stage, rows: Rows) -> Rows:
-        barrier = stage.y * ModifiedLog().term(rows, 1 / stage.weights)
-        return jnp.where(model.is_ineq, barrier, _quadratic(stage, rows))
+    def terms(self, model: Model, stage: Stage, constraints: Rows) -> Rows:
+        barrier = stage.y * ModifiedLog().term(constraints, 1 / stage.weights)
+        return jnp.where(model.is_ineq, barrier, _quadratic(stage, constraints))
 
     def next_stage(self, model: Model, stage: Stage, end: Outcome) -> Stage:
-        error = largest(jnp.abs(jnp.where(model.is_ineq, jnp.minimum(end.rows, end.y), end.rows)))
+        error = largest(
+            jnp.abs(jnp.where(model.is_ineq, jnp.minimum(end.constraints, end.y), end.constraints))
+        )
         weights = self.grown(model, stage, (error > _PROGRESS * stage.error) & ~end.accurate)
         # A multiplier that reached zero could never return.
         y = jnp.where(model.is_ineq, jnp.maximum(end.y, 1e-3 * jnp.minimum(error, 1) ** 2), end.y)

@@ -15,37 +15,37 @@ from ...modelling.sparsity import Curvature
 from ...modelling.trees import flatten
 from ..base import AbstractSolver
 
-# A stage may raise the violation by this factor. A weak penalty on a falling objective would
-# otherwise let the iterates escape, so it must rise more slowly than the penalty tightens.
-_CEILING = 1.5
-# Within this share of the ceiling a stage could only crawl along it, so the next one begins.
-_NEAR_CEILING = 0.9
+# A stage may raise the violation by this factor. Without a limit, a small penalty on an unbounded
+# objective would let the iterates diverge. The factor is below that by which the penalty grows.
+_VIOLATION_GROWTH = 1.5
+# At this share of that limit only tiny steps are left, so the next stage begins.
+_NEAR_LIMIT = 0.9
 
 
 class Scales(NamedTuple):
-    """What the objective is divided by, and the rows multiplied by, during one stage."""
+    """What the objective is divided by, and the constraints multiplied by, during one stage."""
 
     objective: Scalar
-    rows: Rows
+    constraints: Rows
     lengths: Vector
-    patience: Scalar
-    """Below 1 once the penalty rests, so that a stage then goes on to greater accuracy."""
+    refinement: Scalar
+    """Below 1 once `r` stays fixed, so that a stage then goes on to greater accuracy."""
     first_lengths: Vector
     """`lengths` when the stage began."""
 
-    def applied(self, model: Model, rows: Rows) -> Rows:
-        """The scaled rows, with 1 for those that are switched off."""
-        return jnp.where(model.present(rows), rows * self.rows, 1)
+    def applied(self, model: Model, constraints: Rows) -> Rows:
+        """The scaled constraints, with 1 for those that are switched off."""
+        return jnp.where(model.present(constraints), constraints * self.constraints, 1)
 
-    def violation(self, model: Model, rows: Rows) -> Scalar:
-        return largest(model.violation(rows) * self.rows)
+    def violation(self, model: Model, constraints: Rows) -> Scalar:
+        return largest(model.violation(constraints) * self.constraints)
 
 
 class Outcome(NamedTuple):
     """The end of a stage, or the start of the solve, in the next stage's scaled units."""
 
     objective: Scalar
-    rows: Rows
+    constraints: Rows
     y: Rows
     """The multiplier estimates."""
     scale: Scalar
@@ -53,7 +53,7 @@ class Outcome(NamedTuple):
     conversion: Rows
     """What turns `y` into the user's units."""
     accurate: Bool[Array, ""]
-    """Whether feasibility and complementarity already pass, so that the penalty may rest."""
+    """Whether feasibility and complementarity already pass, so that `r` need not fall."""
     tol: Scalar
     again: Bool[Array, ""] | bool = False
     """Whether this is a second start, after the first led to infeasibility."""
@@ -65,12 +65,16 @@ def stage_tolerance(inner: AbstractMinimiser, chosen: Any) -> Any:
     return (0.1 if inner.uses_derivatives() else 1e-4) if chosen is None else chosen
 
 
-def _ceiling(model: Model, scales: Scales, opening: Sample) -> Scalar:
-    return jnp.maximum(_CEILING * scales.violation(model, opening.rows), 1)
+def _violation_limit(model: Model, scales: Scales, stage_start: Sample) -> Scalar:
+    return jnp.maximum(_VIOLATION_GROWTH * scales.violation(model, stage_start.constraints), 1)
 
 
-def nears_ceiling(model: Model, scales: Scales, opening: Sample, now: Sample) -> Bool[Array, ""]:
-    return scales.violation(model, now.rows) > _NEAR_CEILING * _ceiling(model, scales, opening)
+def nears_violation_limit(
+    model: Model, scales: Scales, stage_start: Sample, now: Sample
+) -> Bool[Array, ""]:
+    return scales.violation(model, now.constraints) > _NEAR_LIMIT * _violation_limit(
+        model, scales, stage_start
+    )
 
 
 class _Parts:
@@ -84,8 +88,8 @@ class _Parts:
 class AbstractStages(AbstractSolver, _Parts):
     """Subclasses say what a stage minimises, in scaled units, and how one follows another.
 
-    With `scaling`, the objective and each row are divided by how much they change over the
-    variables' own size, afresh at each stage. `weights` multiply the rows further.
+    With `scaling`, the objective and each constraint are divided by how much they change over the
+    variables' own size, afresh at each stage. `weights` multiply the constraints further.
     """
 
     @abc.abstractmethod
@@ -96,8 +100,8 @@ class AbstractStages(AbstractSolver, _Parts):
     def next_stage(self, model: Model, stage: Any, end: Outcome) -> Any: ...
 
     @abc.abstractmethod
-    def terms(self, model: Model, stage: Any, rows: Rows) -> Rows:
-        """What each row adds to the stage's function."""
+    def terms(self, model: Model, stage: Any, constraints: Rows) -> Rows:
+        """What each constraint adds to the stage's function."""
 
     @abc.abstractmethod
     def accuracy(self, stage: Any) -> Scalar:
@@ -110,19 +114,19 @@ class AbstractStages(AbstractSolver, _Parts):
     def outer(self, stage: Any, objective: Scalar) -> Scalar:
         return objective
 
-    def admits(self, model: Model, stage: Any, rows: Rows) -> Bool[Array, ""]:
+    def admits(self, model: Model, stage: Any, constraints: Rows) -> Bool[Array, ""]:
         return jnp.array(True)
 
-    def refit(self, model: Model, stage: Any, rows: Rows) -> Any:
+    def refit(self, model: Model, stage: Any, constraints: Rows) -> Any:
         """The stage, adjusted before an iteration."""
         return stage
 
-    def interrupts(self, model: Model, stage: Any, rows: Rows) -> Bool[Array, ""]:
-        """Whether the stage ends at `rows` though its function is not minimised."""
+    def interrupts(self, model: Model, stage: Any, constraints: Rows) -> Bool[Array, ""]:
+        """Whether the stage ends at `constraints` though its function is not minimised."""
         return jnp.array(False)
 
     def stops(
-        self, model: Model, stage: Any, opening: Sample, end: Sample, scales: Scales
+        self, model: Model, stage: Any, stage_start: Sample, end: Sample, scales: Scales
     ) -> Array:
         """Whether a stopping rule of the user's fires at the end of a stage."""
         return jnp.array(False)
@@ -133,7 +137,7 @@ class AbstractStages(AbstractSolver, _Parts):
     def stores_matrices(self) -> bool:
         return self.inner.stores_matrices()
 
-    def bends_objective(self) -> bool:
+    def outer_is_curved(self) -> bool:
         """Whether `outer` has curvature, which fills the Newton matrix."""
         return False
 
@@ -141,11 +145,13 @@ class AbstractStages(AbstractSolver, _Parts):
         return None
 
     def is_interior(self, model: Model) -> bool:
-        """Whether the bounds get a barrier too, and the rows are weighted by their multipliers."""
+        """Whether the bounds get a barrier too, and the constraints are weighted by their
+        multipliers.
+        """
         return False
 
     def sparsity(self) -> Curvature | None:
-        return None if self.bends_objective() else self.inner.sparsity()
+        return None if self.outer_is_curved() else self.inner.sparsity()
 
     def default_max_steps(self) -> int:
         return self.inner.default_max_steps()
@@ -157,26 +163,29 @@ class AbstractStages(AbstractSolver, _Parts):
         return 1e-6 if self.uses_derivatives() and not self.inner.is_second_order() else 1e-7
 
     def check(self, form: Form) -> None:
-        given, rows = flatten(self.weights, form.dtype).size, form.ineq.size + form.eq.size
-        if self.weights is not None and given not in (1, rows):
+        given, constraints = flatten(self.weights, form.dtype).size, form.ineq.size + form.eq.size
+        if self.weights is not None and given not in (1, constraints):
             raise ValueError(
-                f"`weights` has {given} entries for {rows} constraints. Give one for each "
+                f"`weights` has {given} entries for {constraints} constraints. Give one for each "
                 "inequality, then one for each equality."
             )
 
     def function(
-        self, model: Model, stage: Any, scales: Scales, opening: Sample, tol: Scalar
+        self, model: Model, stage: Any, scales: Scales, stage_start: Sample, tol: Scalar
     ) -> StageFunction:
         """The stage's function, in the user's units."""
         scale = scales.objective
-        ceiling = _ceiling(model, scales, opening)
+        limit = _violation_limit(model, scales, stage_start)
 
-        def scaled(rows: Rows) -> Rows:
-            return jnp.where(model.present(rows), rows, 1 / scales.rows) * scales.rows
+        def scaled(constraints: Rows) -> Rows:
+            return (
+                jnp.where(model.present(constraints), constraints, 1 / scales.constraints)
+                * scales.constraints
+            )
 
-        def admits(rows: Rows) -> Bool[Array, ""]:
-            near = (scales.violation(model, rows) <= ceiling) | (not self.scaling)
-            return near & self.admits(model, stage, scaled(rows))
+        def admits(constraints: Rows) -> Bool[Array, ""]:
+            near = (scales.violation(model, constraints) <= limit) | (not self.scaling)
+            return near & self.admits(model, stage, scaled(constraints))
 
         bounds = None
         if self.is_interior(model):
@@ -184,16 +193,16 @@ class AbstractStages(AbstractSolver, _Parts):
         return StageFunction(
             model,
             outer=lambda objective: scale * self.outer(stage, objective / scale),
-            terms=lambda rows: jnp.where(
-                model.present(rows), scale * self.terms(model, stage, scaled(rows)), 0
+            terms=lambda constraints: jnp.where(
+                model.present(constraints), scale * self.terms(model, stage, scaled(constraints)), 0
             ),
             admits=admits,
             negligible=lambda value: (
-                scales.patience * scale * self.negligible(stage, value / scale, tol)
+                scales.refinement * scale * self.negligible(stage, value / scale, tol)
             ),
             scale=scale,
             lengths=scales.lengths,
-            bends=self.bends_objective(),
+            outer_is_curved=self.outer_is_curved(),
             order=self.barrier_order(),
             bounds=bounds,
         )

@@ -8,9 +8,10 @@ from ...inner.base import Sample
 from ...linalg.matrices import AbstractMatrix
 from ...linalg.vectors import Rows, Scalar, Vector
 from ...modelling.model import Point, Sides
-from ...results.optimality import KKT, Units
-from ..base import Report
-from .appeals import Appeals
+from ...results.optimality import KKT
+from ...results.units import Units
+from ..report import Report
+from .restarts import Restarts
 from .stages import Scales
 
 Flag = Bool[Array, ""]
@@ -26,23 +27,23 @@ class State(NamedTuple):
     """The minimiser's."""
     ended: Flag
     """Whether the stage has ended, so that the next step begins another."""
-    opening: Sample
+    stage_start: Sample
     """Where the stage began."""
     first_objective: Scalar
     gradient: Vector
     """The objective's gradient at `report.x`."""
     idle: Int[Array, ""]
-    """Stages in a row that did not move the point."""
+    """Stages in a constraint that did not move the point."""
     warm: Flag
     start: Vector
     began: Flag
     """Whether `sample` is the first point of a later stage. The report lags it by a step."""
     spent: Int[Array, ""]
     """The evaluations that finding `sample` took."""
-    appeals: Appeals
-    runaway_below: Scalar
-    """The objective below which a solve has run away."""
-    runaway: Flag
+    restarts: Restarts
+    diverging_below: Scalar
+    """The objective below which a solve counts as diverging."""
+    diverging: Flag
     """Whether the objective has fallen so far that a failure would mean it is unbounded."""
 
     @property
@@ -50,7 +51,7 @@ class State(NamedTuple):
         return self.report.stages == 0
 
     @property
-    def closing(self) -> Flag:
+    def at_stage_end(self) -> Flag:
         """Whether `sample` is the end of a stage."""
         return self.ended & ~self.first
 
@@ -65,7 +66,7 @@ class Local(NamedTuple):
     """The multipliers that the penalty's slopes suggest."""
     z: Sides | None
     """The same for the bounds, if they have a barrier."""
-    stiffness: Rows
+    penalty_curvature: Rows
     units: Units
     curvature: Vector
     kkt: KKT
@@ -74,4 +75,4 @@ class Local(NamedTuple):
 
     @property
     def sample(self) -> Sample:
-        return Sample(self.point.x, self.point.objective, self.point.rows)
+        return Sample(self.point.x, self.point.objective, self.point.constraints)

@@ -26,7 +26,7 @@ class Stage(NamedTuple):
     parameter: Scalar
     first: Scalar
     fitted_at: Rows
-    """The rows from which the penalty takes its shape."""
+    """The constraints from which the penalty takes its shape."""
     outside: Bool[Array, " m"]
     """For a pure barrier, the inequalities that do not hold yet."""
 
@@ -69,55 +69,60 @@ class SUMT(AbstractSequential):
                 "Use `solvers.ExactPenalty`, or a derivative-free minimiser."
             )
 
-    def _outside(self, model: Model, rows: Rows) -> Bool[Array, " m"]:
-        return model.is_ineq & (rows <= 0) & self.penalty.needs_interior()
+    def _outside(self, model: Model, constraints: Rows) -> Bool[Array, " m"]:
+        return model.is_ineq & (constraints <= 0) & self.penalty.needs_interior()
 
     def first_stage(self, model: Model, start: Outcome, warm: Array) -> Stage:
         order = self.penalty.accuracy_order()
-        total = jnp.sum(self.penalty(start.rows[: model.form.ineq.size]))
+        total = jnp.sum(self.penalty(start.constraints[: model.form.ineq.size]))
         r = self.schedule.start(start.objective, total, order)
         return Stage(
-            jnp.where(warm, r * 1e-2**order, r), r, start.rows, self._outside(model, start.rows)
+            jnp.where(warm, r * 1e-2**order, r),
+            r,
+            start.constraints,
+            self._outside(model, start.constraints),
         )
 
     def next_stage(self, model: Model, stage: Stage, end: Outcome) -> Stage:
-        outside = self._outside(model, end.rows)
+        outside = self._outside(model, end.constraints)
         r = self.schedule.after(stage.parameter, self.penalty.accuracy_order())
         rest = (end.accurate & self.uses_derivatives() & ~jnp.any(outside)) | jnp.any(
             outside != stage.outside
         )
         r = jnp.where(rest, stage.parameter, r)
         entered = jnp.any(stage.outside) & ~jnp.any(outside)
-        return Stage(jnp.where(entered, stage.first, r), stage.first, end.rows, outside)
+        return Stage(jnp.where(entered, stage.first, r), stage.first, end.constraints, outside)
 
-    def refit(self, model: Model, stage: Stage, rows: Rows) -> Stage:
-        return stage._replace(fitted_at=self.penalty.rows_to_fit(rows, stage.fitted_at))
+    def refit(self, model: Model, stage: Stage, constraints: Rows) -> Stage:
+        return stage._replace(fitted_at=self.penalty.rows_to_fit(constraints, stage.fitted_at))
 
     def shaped(self, model: Model, stage: Stage) -> AbstractPenalty:
         """The penalty with the stage's cut-off and shape."""
         penalty = self.penalty.at_stage(stage.parameter / stage.first)
         return penalty.fitted(stage.fitted_at[: model.form.ineq.size])
 
-    def terms(self, model: Model, stage: Stage, rows: Rows) -> Rows:
+    def terms(self, model: Model, stage: Stage, constraints: Rows) -> Rows:
         penalty, r, count = self.shaped(model, stage), stage.parameter, model.form.ineq.size
-        c, outside, error = rows[:count], stage.outside[:count], self.accuracy(stage)
+        c, outside, error = constraints[:count], stage.outside[:count], self.accuracy(stage)
         of_ineq = penalty.term(jnp.where(outside, 1, c), r)
         of_ineq = jnp.where(outside, jnp.minimum(c - error, 0) ** 2 / error, of_ineq)
         if self.scaling and type(penalty).equality_term is AbstractPenalty.equality_term:
             r = error
-        return jnp.concatenate([of_ineq, penalty.equality_term(rows[count:], r)]).astype(
+        return jnp.concatenate([of_ineq, penalty.equality_term(constraints[count:], r)]).astype(
             model.dtype
         )
 
     def outer(self, stage: Stage, objective: Scalar) -> Scalar:
         return jnp.where(jnp.any(stage.outside), 0, 1) * objective
 
-    def admits(self, model: Model, stage: Stage, rows: Rows) -> Bool[Array, ""]:
+    def admits(self, model: Model, stage: Stage, constraints: Rows) -> Bool[Array, ""]:
         count = model.form.ineq.size
-        return jnp.all(self.shaped(model, stage).admits(rows[:count]) | stage.outside[:count])
+        return jnp.all(
+            self.shaped(model, stage).admits(constraints[:count]) | stage.outside[:count]
+        )
 
-    def interrupts(self, model: Model, stage: Stage, rows: Rows) -> Bool[Array, ""]:
-        return jnp.any(stage.outside & (rows > 0))
+    def interrupts(self, model: Model, stage: Stage, constraints: Rows) -> Bool[Array, ""]:
+        return jnp.any(stage.outside & (constraints > 0))
 
     def barrier_order(self) -> float | None:
         is_barrier = self.penalty.needs_interior() or isinstance(self.penalty, AbstractExtended)
@@ -142,13 +147,13 @@ class SUMT(AbstractSequential):
         return share * self.accuracy(stage)
 
     def stops(
-        self, model: Model, stage: Stage, opening: Sample, end: Sample, scales: Scales
+        self, model: Model, stage: Stage, stage_start: Sample, end: Sample, scales: Scales
     ) -> Any:
         if self.stop is None:
             return jnp.array(False)
-        present = model.present(end.rows)
-        terms = self.terms(model, stage, scales.applied(model, end.rows))
+        present = model.present(end.constraints)
+        terms = self.terms(model, stage, scales.applied(model, end.constraints))
         penalty = jnp.sum(jnp.where(present, terms, 0)) + self.penalty.offset(stage.parameter)
-        return self.stop(StageEnd(opening, end, scales.objective * penalty)) & ~jnp.any(
+        return self.stop(StageEnd(stage_start, end, scales.objective * penalty)) & ~jnp.any(
             stage.outside
         )
