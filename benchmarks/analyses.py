@@ -9,10 +9,11 @@ differ, so each count ends at the first design that is as good as the solver's l
 import casadi as ca
 import nlopt
 import numpy as np
-from common import in_parallel, machine, options, print_records
-from hosted_peers import Numeric
+from harness.processes import in_parallel
+from harness.report import machine, options, print_records
+from models.trusses import FIRST_AREA, LIMIT, SAME_DESIGN, SIZES, THINNEST, Cantilever
+from peers.numeric_solvers import Numeric
 from scipy import optimize
-from trusses import FIRST_AREA, LIMIT, SAME_DESIGN, SIZES, THINNEST, Cantilever
 
 import jaxpen as jp
 

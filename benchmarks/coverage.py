@@ -1,6 +1,6 @@
 """How many CUTEst problems each solver gets right, checked outside the solver.
 
-    python benchmarks/coverage.py [standard | perturbed | larger]
+    python benchmarks/coverage.py [standard | perturbed | larger | presets]
 
 It also draws the performance profile of the docs.
 """
@@ -10,75 +10,31 @@ import sys
 import warnings
 import zlib
 
-import cutest
+import casadi as ca
 import jax
 import numpy as np
-from common import PICTURES, in_parallel, machine, print_table
-from hosted import Hosted
-from hosted_peers import PEERS
-from larger import larger
-from scipy.optimize import lsq_linear
+from harness.processes import in_parallel
+from harness.report import PICTURES, machine, print_records, print_table
+from harness.scoring import FLOAT32, judged
+from jax.flatten_util import ravel_pytree
+from models import cutest
+from models.named import problem_named
+from peers import symbolic_solvers
+from peers.hosted import Hosted
+from peers.numeric_solvers import PEERS
+from peers.translation import as_nlp
 
 import jaxpen as jp
 
-FLOAT32 = "primal_dual, float32"
 SOLVERS = ["primal_dual", "ivpf", "lvpf", "IPOPT", "SLSQP", FLOAT32]
 STARTS = 10
+# The default solver's constants were tuned on models of the first kind, and never on the second.
+TUNED = ["rocket=400", "catmix=200", "chain=400", "power_flow=300", "power_flow=1354"]
+UNTUNED = [
+    *(f"power_flow={buses}" for buses in (89, 162, 179, 240, 588, 793)),
+    *("DTOC2", "HAGER4", "LUKVLE3", "LUKVLE8"),
+]
 _JOBS_DONE = itertools.count(1)
-
-
-def stationarity(hosted, x, near):
-    """The least residual of the KKT conditions that any multipliers of the right sign leave.
-
-    Variables are scaled by their size. The residual is relative to 1, the gradient, and the
-    change in the gradient over a hundredth of that size, whichever is largest.
-    """
-    size = np.maximum(np.abs(x), 1)
-    values, slopes = hosted.derivative(0, x)[1:], hosted.derivative(1, x) * size
-    is_eq = np.arange(len(values)) >= hosted.n_ineq
-    rows = is_eq | (values <= near * np.maximum(np.abs(slopes[1:]).sum(1), 1))
-    sides = np.abs(x - hosted.bounds) <= near * size
-    normals = np.vstack(
-        [
-            slopes[1:][rows],
-            np.eye(hosted.n)[sides[0]],
-            -np.eye(hosted.n)[sides[1]],
-            np.zeros(hosted.n),
-        ]
-    )
-    normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300)
-    least = np.r_[np.where(is_eq[rows], -np.inf, 0), np.zeros(sides.sum() + 1)]
-    residual = lsq_linear(normals.T, slopes[0], (least, np.inf), "bvls").fun
-    bend = np.abs(hosted.derivative(2, x)[0] * size * size[:, None]).max()
-    return np.abs(residual).max() / max(1, np.abs(slopes[0]).max(), bend / 100)
-
-
-def judged(hosted, solver, x, claimed, iterations):
-    """Solved: feasible and as low as the reference. A false success is not a KKT point."""
-    feasible_to, low_to, stationary_to, near = (
-        (1e-3, 1e-3, 1e-2, 1e-2) if solver == FLOAT32 else (1e-6, 1e-5, 1e-4, 1e-3)
-    )
-    objective, *rows = hosted.derivative(0, x)
-    excesses = [
-        0,
-        *np.negative(rows[: hosted.n_ineq]),
-        *np.abs(rows[hosted.n_ineq :]),
-        *(hosted.bounds[0] - x),
-        *(x - hosted.bounds[1]),
-    ]
-    feasible, reference = np.max(excesses) <= feasible_to, cutest.CATALOGUE[hosted.name]["f_ref"]
-    solved = feasible and objective <= reference + low_to * max(1, abs(reference))
-    false = (
-        claimed and not solved and not (feasible and stationarity(hosted, x, near) <= stationary_to)
-    )
-    return {
-        "problem": hosted.name,
-        "solver": solver,
-        "solved": bool(solved),
-        "false": bool(false),
-        "minimum": bool(claimed and not false),
-        "iterations": iterations,
-    }
 
 
 def _starts(hosted, count):
@@ -202,8 +158,39 @@ def standard():
     draw_profile(results)
 
 
+def _beside_ipopt(name):
+    problem, x0, row = problem_named(name)
+    nlp, limits = as_nlp(problem, x0, row)
+    sol, theirs = jp.solve(problem, x0, row), symbolic_solvers.ipopt(nlp, limits)(row[None])
+    rows = (
+        ca.Function("g", [nlp["x"], nlp["p"]], [nlp["g"]])(ravel_pytree(sol.x)[0].tolist(), row)
+        .full()
+        .ravel()
+    )
+    violation = np.max(np.maximum(-rows, rows - limits["ubg"]), initial=0)
+    (best,), (solved,), (iterations,) = theirs
+    as_low = not solved or sol.objective <= best + 1e-5 * max(1, abs(best))
+    outcome = "violated" if violation > 1e-6 else "solved" if as_low else "another minimum"
+    return {
+        "problem": name,
+        "tuned on": "yes" if name in TUNED else "no",
+        "variables": f"{nlp['x'].numel():,}",
+        "outcome": outcome if sol.success else jp.Status(int(sol.status)).name,
+        "iterations (IPOPT's)": f"{sol.stats.iterations} ({iterations if solved else 'fails'})",
+    }
+
+
+def larger():
+    print_records("Larger problems", in_parallel(_beside_ipopt, TUNED + UNTUNED))
+
+
+def presets():
+    results = run(list(cutest.CATALOGUE), list(jp.solvers.PRESETS))
+    print_summaries("Every preset", results, jp.solvers.PRESETS)
+
+
 if __name__ == "__main__":
     print(machine())
-    parts = {part.__name__: part for part in (standard, perturbed, larger)}
+    parts = {part.__name__: part for part in (standard, perturbed, larger, presets)}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -24,7 +24,9 @@ import jax
 import jax.numpy as jnp
 import models
 import numpy as np
-from common import best_time, figure, isolated, machine, options, print_records
+from harness.processes import isolated
+from harness.report import figure, machine, options, print_records
+from harness.timing import best_time
 from jax.experimental import topologies
 
 import jaxpen as jp

@@ -14,9 +14,11 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import models
 import numpy as np
-from common import PICTURES, best_time, figure, isolated, machine, print_records, setup
-from papers import PRASAD as HIS_RUNS
-from trusses import SAME_DESIGN, SIZES, Cantilever
+from harness.processes import isolated, setup
+from harness.report import PICTURES, figure, machine, print_records
+from harness.timing import best_time
+from models.published import PRASAD as HIS_RUNS
+from models.trusses import SAME_DESIGN, SIZES, Cantilever
 
 import jaxpen as jp
 from jaxpen import lab, penalties

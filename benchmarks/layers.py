@@ -14,7 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import qpax
-from common import figure, isolated, machine, options, print_records, take_turns, timed
+from harness.processes import isolated
+from harness.report import figure, machine, options, print_records
+from harness.timing import take_turns, timed
 
 import jaxpen as jp
 
@@ -121,7 +123,7 @@ def compared(name, single):
         "layer": name,
         "variables": len(Q),
         "ms": figure(1e3 * times["jaxpen"]),
-        "first call, s": f"{first:.1f}",
+        "first call, s": figure(first),
         "error of `x`": f"{np.abs(x - true_x).max():.0e}",
         "of the gradient (qpax's)": f"{error(slopes):.0e} ({theirs:.0e})",
         **{

@@ -6,9 +6,16 @@ python benchmarks/scale.py
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import best_time, draws, isolated, machine, peak_megabytes, print_table, timed
+from harness.processes import isolated
+from harness.report import figure, machine, print_table
+from harness.timing import best_time, peak_megabytes, timed
 
 import jaxpen as jp
+
+
+def draws(case, count):
+    random = np.random.default_rng(0)
+    return {name: random.uniform(*limits, count) for name, limits in case.ranges.items()}
 
 
 def sweep_of(count):
@@ -53,10 +60,10 @@ def obstacle(side):
         status,
         sol.stats.iterations,
         f"{sol.objective:.6f}",
-        f"{seconds:.2f}",
-        f"{both:.2f}",
+        figure(seconds),
+        figure(both),
         f"{slope:.5f}",
-        f"{peak_megabytes():.0f}",
+        figure(peak_megabytes()),
     ]
 
 
@@ -69,10 +76,10 @@ def main():
             [
                 f"{count:,}",
                 core_count,
-                f"{seconds:.2f}",
-                f"{1e6 * seconds / count:.2f}",
+                figure(seconds),
+                figure(1e6 * seconds / count),
                 f"{solved:.2%}",
-                f"{memory:.0f}",
+                figure(memory),
             ]
         )
     print_table(

@@ -7,12 +7,14 @@ import math
 import time
 import warnings
 
-import cutest
 import jax.numpy as jnp
 import numpy as np
-from common import figure, in_parallel, isolated, machine, peak_megabytes, print_table
-from coverage import judged
-from hosted import Hosted
+from harness.processes import in_parallel, isolated
+from harness.report import figure, machine, print_table
+from harness.scoring import judged
+from harness.timing import peak_megabytes
+from models import cutest
+from peers.hosted import Hosted
 from scipy import optimize
 
 import jaxpen as jp
@@ -40,7 +42,7 @@ def loop(name, written_in):
         assert result.success
         times.append(time.perf_counter() - began)
         peaks.append(peak_megabytes())
-    return [f"{times[0]:.2f}", figure(1e3 * np.median(times)), f"{peaks[-1] - peaks[10]:.0f}"]
+    return [figure(times[0]), figure(1e3 * np.median(times)), f"{peaks[-1] - peaks[10]:.0f}"]
 
 
 def black_box(name):

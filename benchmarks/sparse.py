@@ -8,15 +8,15 @@ It fails unless every published optimum is reached.
 import functools
 import sys
 
-import cutest
 import jax
 import jax.numpy as jnp
-import models
-import numpy as np
-import peers
-from common import figure, isolated, machine, peak_megabytes, print_records, take_turns, timed
-from formulations import staged_cartpole
-from symbolic import as_nlp
+from harness.processes import isolated
+from harness.report import figure, machine, print_records
+from harness.timing import peak_megabytes, take_turns, timed
+from models.named import FAMILIES, problem_named
+from peers import symbolic_solvers
+from peers.formulations import staged_cartpole
+from peers.translation import as_nlp
 
 import jaxpen as jp
 
@@ -35,27 +35,8 @@ PUBLISHED = {
 }
 LARGE = """depots transport cartpole=400 cartpole=4000 block=12 block=24 plate=100 plate=316
 power_flow=2869""".split()  # noqa: SIM905
-FAMILIES = {
-    name: f"cutest.{folder}.{name.lower()}"
-    for folder, names in {
-        "_constrained_minimisation": "DTOC1L DTOC1NA DTOC2 DTOC4 DTOC5 DTOC6 HAGER1 HAGER2 HAGER4 "
-        "LUKVLE1 LUKVLE3 LUKVLE5 LUKVLE8 LUKVLE10 LUKVLE13",
-        "_quadratic_problems": "TORSION1 TORSIONA CVXQP1 CVXQP2",
-    }.items()
-    for name in names.split()
-}
 # The published values have five digits.
 _DIGITS = 5e-5
-
-
-def problem_named(name):
-    if name in FAMILIES:
-        # At their default size of 10,000, the factors of these fill in.
-        size = {"n": 1000} if name.startswith("CVXQP") else {}
-        return *cutest.load(name, {"module": FAMILIES[name]} | size), np.ones(1)
-    model = models.build(name)
-    row = model.draw(np.random.default_rng(0), 1)[0]
-    return model.problem, model.x0, np.ones(1) if row.size == 1 else row
 
 
 def measure(name):
@@ -71,13 +52,13 @@ def measure(name):
     runs = {"ours": functools.partial(jax.jit(solve), row)}
     (first, sol), memory = timed(runs["ours"]), peak_megabytes()
     stated = as_nlp(problem, x0, row)
-    others = {"IPOPT": peers.ipopt(*stated)}
+    others = {"IPOPT": symbolic_solvers.ipopt(*stated)}
     if name not in FAMILIES:
         runs["gradient"] = functools.partial(jax.jit(jax.value_and_grad(total)), row)
     if name in PUBLISHED:
-        others["pounce"] = peers.pounce(*stated)
+        others["pounce"] = symbolic_solvers.pounce(*stated)
     if name.startswith("cartpole="):
-        others["Fatrop"] = peers.fatrop(*staged_cartpole(int(name[9:])))
+        others["Fatrop"] = symbolic_solvers.fatrop(*staged_cartpole(int(name[9:])))
     answers = {label: run(row[None]) for label, run in others.items()}
     times = take_turns(runs | {k: lambda run=run: run(row[None]) for k, run in others.items()}, 2)
 
@@ -93,8 +74,8 @@ def measure(name):
         "objective": f"{sol.objective:.6g}" if sol.success else jp.Status(int(sol.status)).name,
         "iterations (IPOPT's)": f"{sol.stats.iterations} ({answers['IPOPT'].iterations[0]})",
         "ms": figure(1e3 * times["ours"]),
-        "first call, s": f"{first:.1f}",
-        "MB": f"{memory:,.0f}",
+        "first call, s": figure(first),
+        "MB": figure(memory),
         "against IPOPT": against("IPOPT"),
     }
     if name not in FAMILIES:

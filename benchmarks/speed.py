@@ -12,10 +12,12 @@ import jax
 import jax.numpy as jnp
 import models
 import numpy as np
-import peers
-from common import figure, isolated, machine, options, print_records, take_turns, timed
-from formulations import formulation, staged_cartpole
-from jax_peers import JAX_PEERS
+from harness.processes import isolated
+from harness.report import figure, machine, options, print_records
+from harness.timing import take_turns, timed
+from peers import symbolic_solvers
+from peers.formulations import formulation, staged_cartpole
+from peers.jax_solvers import JAX_PEERS
 
 import jaxpen as jp
 from jaxpen.modelling.trees import start_arrays
@@ -28,18 +30,21 @@ SIZES = {
 }
 # These have local minima that are less than this far apart, and no solver always finds the lowest.
 SAME_DESIGN = {"ten_bar_truss": 1e-2}
-PEER_ROWS = 32
+# The problems on which a peer is timed, and those on which IPOPT's objectives are compared.
+PEER_ROWS, COMPARED = 32, 128
+# At this quantile, the objectives must differ by no more than this, in either direction.
+QUANTILE, SAME = 0.95, 1e-6
 
 
 def _other_peers(name, stated):
     """By label, a peer and how many problems it gets. Generated C fails on the truss."""
     found = {}
     if name in ("hs71", "pendulum"):
-        found["generated C"] = peers.generated_c(*stated), 4096
+        found["generated C"] = symbolic_solvers.generated_c(*stated), 4096
     if name in ("hs71", "pendulum", "ten_bar_truss"):
-        found["SLSQP"] = peers.slsqp(*stated), PEER_ROWS
+        found["SLSQP"] = symbolic_solvers.slsqp(*stated), PEER_ROWS
     if name.startswith("cartpole="):
-        found["Fatrop"] = peers.fatrop(*staged_cartpole(int(name[9:]))), PEER_ROWS
+        found["Fatrop"] = symbolic_solvers.fatrop(*staged_cartpole(int(name[9:]))), PEER_ROWS
     return found
 
 
@@ -49,12 +54,19 @@ def _prepared(name):
     return model, rows, functools.partial(jp.solve_batch, model.problem, model.x0)
 
 
+def _gap(sol, theirs):
+    """A high quantile of the objectives' relative difference, where a peer succeeded."""
+    objective, solved, _ = theirs
+    gaps = np.abs(sol.objective[: len(solved)] - objective) / np.maximum(np.abs(objective), 1)
+    return np.quantile(gaps[solved], QUANTILE)
+
+
 def against_peers(name):
     """A row of the table, and whether the run counts."""
     _, rows, batch = _prepared(name)
     first, sol = timed(batch, rows)
     stated = formulation(name)
-    others = {"IPOPT": (peers.ipopt(*stated), PEER_ROWS)} | _other_peers(name, stated)
+    others = {"IPOPT": (symbolic_solvers.ipopt(*stated), PEER_ROWS)} | _other_peers(name, stated)
     runs = {label: functools.partial(run, rows[:count]) for label, (run, count) in others.items()}
     few = rows[: len(rows) // 8]
     on_arrays = functools.partial(batch, few, backend="arrays")
@@ -63,10 +75,10 @@ def against_peers(name):
     each = times["ours"] / len(rows)
     ratios = {label: f"{figure(times[label] / others[label][1] / each)}x" for label in others}
 
-    counts, answers = np.mean(sol.success) >= 0.999, {label: run() for label, run in runs.items()}
-    for objective, solved, _ in answers.values():
-        excess = (sol.objective[: len(solved)] - objective) / np.maximum(np.abs(objective), 1)
-        counts &= np.median(excess[solved]) <= SAME_DESIGN.get(name, 1e-6)
+    answers = {label: run() for label, run in runs.items() if label != "IPOPT"}
+    answers["IPOPT"] = others["IPOPT"][0](rows[:COMPARED])
+    gaps = {label: _gap(sol, theirs) for label, theirs in answers.items()}
+    counts = np.mean(sol.success) >= 0.999 and max(gaps.values()) <= SAME_DESIGN.get(name, SAME)
     iterations = np.mean(sol.stats.iterations), np.mean(answers["IPOPT"].iterations)
     return {
         "model": name,
@@ -74,8 +86,9 @@ def against_peers(name):
         "µs per solve": figure(1e6 * each),
         "on arrays": figure(1e6 * times["arrays"] / len(few)),
         "solved": f"{np.mean(sol.success):.1%}",
-        "first call, s": f"{first:.1f}",
+        "first call, s": figure(first),
         "iterations (IPOPT's)": "{:.0f} ({:.0f})".format(*iterations),
+        "objective gap (compared)": f"{gaps['IPOPT']:.0e} ({answers['IPOPT'].solved.sum()})",
         "against IPOPT": ratios.pop("IPOPT"),
         "against others": ", ".join(f"{label} {ratio}" for label, ratio in ratios.items()),
     }, bool(counts)
@@ -108,7 +121,7 @@ def variants(name):
         jax.jit(jax.vmap(one)),
     )
     alone, some = jax.jit(lambda row: one(row).x), list(rows[:PEER_ROWS])
-    ipopt = peers.ipopt(*formulation(name))
+    ipopt = symbolic_solvers.ipopt(*formulation(name))
     presets = {key: functools.partial(batch, rows[:1024], solver=key) for key in ("ivpf", "lvpf")}
     runs = presets | {
         "batch": lambda: batch(rows),
@@ -164,7 +177,7 @@ def main():
     print_records("Batches", (row for row, _ in results.values()))
     print("", *isolated(against_jax_peers), sep="\n")
     void = [name for name, (_, counts) in results.items() if not counts]
-    return f"Too many failures, or worse objectives: {', '.join(void)}." if void else 0
+    return f"Too many failures, or objectives that differ: {', '.join(void)}." if void else 0
 
 
 if __name__ == "__main__":

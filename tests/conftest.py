@@ -5,7 +5,7 @@ import sys
 import jax
 import pytest
 
-from benchmarks.common import compile_quickly
+from benchmarks.harness.processes import compile_quickly
 
 # The tests compile hundreds of programs and run each once, so optimising them is wasted.
 compile_quickly()

@@ -54,8 +54,7 @@ class AbstractPenalty(eqx.Module):
         return self
 
     def rows_to_fit(self, now: Array, earlier: Array) -> Array:
-        """What `fitted` gets at the constraints `now`, if it got `earlier` at the last iteration.
-        """
+        """What `fitted` gets at the values `now`, if it got `earlier` at the last iteration."""
         return now
 
     def admits(self, c: Array) -> Array:

@@ -119,6 +119,5 @@ def sizes_at(
 
 
 def shares_per_multiplier(point: Point, sizes: Sizes) -> Rows:
-    """For each constraint, the share of `Sizes.gradient_terms` that a unit multiplier contributes.
-    """
+    """For each constraint, the share of `gradient_terms` that a unit multiplier adds."""
     return point.jacobian.magnitudes().times(1 / sizes.gradient_terms)

@@ -58,8 +58,7 @@ def _measure(local: Linearised, duals: Duals) -> _Measures:
 
 
 def _influence(local: Linearised) -> Array:
-    """By what share a move to each bound would change a constraint's terms, or the variable's own.
-    """
+    """By what share a move to each bound changes a constraint's terms, or the variable's own."""
     model, point = local.model, local.point
     rate = term_shares(point)
     rate += local.hessian.magnitudes().times(local.lengths) / (local.gradient_terms * local.lengths)

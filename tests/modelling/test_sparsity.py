@@ -160,7 +160,7 @@ def test_a_controller_started_from_its_last_plan_needs_half_the_iterations():
         state, last = carry
         warm = jp.solve(model.problem, model.x0, state, warm_start=last)
         cold = jp.solve(model.problem, model.x0, state)
-        after = models.cart_step(state, warm.x[0, 0], 0.1)
+        after = models.large.cart_step(state, warm.x[0, 0], 0.1)
         return (after, warm), (warm, cold)
 
     first = jp.solve(model.problem, model.x0, start)

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from benchmarks.common import compile_quickly
+from benchmarks.harness.processes import compile_quickly
 from jaxpen.native import Policy, Tuning, choose, lanes_p, over_lanes
 from jaxpen.native.dependence import dependences
 from jaxpen.native.expansion import scans

@@ -7,7 +7,7 @@ from helpers import close, violation
 
 import jaxpen as jp
 from benchmarks import models
-from benchmarks.trusses import Cantilever
+from benchmarks.models.trusses import Cantilever
 
 SEQUENTIAL = [name for name in jp.solvers.PRESETS if name != "primal_dual"]
 

@@ -87,8 +87,7 @@ def check_second_order(
     convex: Array | bool | None,
     tol: Scalar,
 ) -> Finding:
-    """The second-order check. `convex` is the minimiser's finding; None if it has no derivatives.
-    """
+    """Look for a lower point. `convex` is the minimiser's finding; None without derivatives."""
     model, lengths = function.model, units.lengths(point.x)
     if convex is not None:
         return find_lower(function, Tangent.at(model, point, lengths), y, convex, None)

@@ -1,9 +1,9 @@
 """A coverage problem as NumPy functions, for the peers and for the check outside the solver."""
 
-import cutest
 import jax
 import jax.numpy as jnp
 import numpy as np
+from models import cutest
 
 from jaxpen.modelling.tracing import model_at
 

@@ -7,9 +7,10 @@ the peers.
 import casadi as ca
 import models
 import numpy as np
-from symbolic import as_nlp, expressions
 
 from jaxpen.problems import workloads
+
+from .translation import as_nlp, expressions
 
 
 def _hs71():
@@ -61,11 +62,11 @@ def formulation(name):
 def staged_cartpole(steps):
     """In the order of states and controls that Fatrop needs, and the options that declare it."""
     state, force, start = ca.SX.sym("x", 4), ca.SX.sym("u"), ca.SX.sym("p", 4)
-    (after,) = expressions(lambda x, u: models.cart_step(x, u[0], 2 / steps), state, force)
+    (after,) = expressions(lambda x, u: models.large.cart_step(x, u[0], 2 / steps), state, force)
     step, z = ca.Function("step", [state, force], [after]), ca.SX.sym("z", 5 * steps + 4)
     gaps = [z[k + 5 : k + 9] - step(z[k : k + 4], z[k + 4]) for k in range(0, 5 * steps, 5)]
-    cost = 2 / steps * ca.dot(ca.DM(np.tile(models.CART_WEIGHTS, steps)), z[4:] ** 2)
-    most = np.r_[np.full(4, np.inf), np.tile(models.CART_LIMITS, steps)]
+    cost = 2 / steps * ca.dot(ca.DM(np.tile(models.large.CART_WEIGHTS, steps)), z[4:] ** 2)
+    most = np.r_[np.full(4, np.inf), np.tile(models.large.CART_LIMITS, steps)]
     nlp = {"x": z, "p": start, "f": cost, "g": ca.vertcat(gaps[0], z[:4] - start, *gaps[1:])}
     structure = {
         "structure_detection": "manual",

@@ -1,0 +1,1 @@
+"""What the commands share: processes, timing, scoring and printing."""

@@ -1,0 +1,1 @@
+"""The other solvers, and the models in the forms that they take."""
