@@ -8,6 +8,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
 from ..modelling.trees import named_entries
+from ..results.solution import Solution
 from ..studies.study import Study
 from .style import COLOURS, curves, labelled
 
@@ -85,24 +86,35 @@ def overview(study: Study, *, ax: Axes | None = None) -> Axes:
     return (heatmap if is_map else lines)(study, ax=ax)
 
 
+def _binding(solution: Solution, bounds: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The names of the limits, and for each limit and case whether it binds."""
+    multipliers, solved = solution.multipliers, solution.success
+    entries = named_entries(multipliers.ineq, "ineq", 1)
+    values = list(named_entries(solution.ineq, "ineq", 1).values())
+    for side in ("lower", "upper") if bounds else ():
+        named = named_entries(getattr(multipliers, side), "x", 1)
+        entries |= {f"{name} at {side}": z for name, z in named.items()}
+        values += named_entries(solution.x, "x", 1).values()
+    y, sizes = (
+        np.where(solved, np.reshape(part, (-1, len(solved))), 0)
+        for part in (list(entries.values()), np.abs(values))
+    )
+    largest = y.max(1, keepdims=True)
+    objective = np.max(np.abs(solution.objective[solved]), initial=0)
+    floor = 1e-6 * max(np.max(y, initial=0), 1e-3 * objective)
+    # A multiplier per pascal is tiny, but its product with the constraint's range is not.
+    effect = largest * np.max(sizes, 1, keepdims=True, initial=0, where=np.isfinite(sizes))
+    binding = y > np.maximum(1e-4 * largest, np.where(effect > 1e-4 * objective, 0, floor))
+    return np.array(list(entries), str), binding
+
+
 def active_map(study: Study, *, bounds: bool = True, ax: Axes | None = None) -> Axes:
     """Which inequalities, and with `bounds` which bounds, bind over a grid with two axes.
 
     A constraint binds where its multiplier is above 1e-4 of its largest in the study, and
     that largest is not itself negligible. The commonest sets get a colour each.
     """
-    multipliers, solved = study.solution.multipliers, study.solution.success
-    entries = named_entries(multipliers.ineq, "ineq", 1)
-    for side in ("lower", "upper") if bounds else ():
-        entries |= {
-            f"{name} at {side}": z
-            for name, z in named_entries(getattr(multipliers, side), "x", 1).items()
-        }
-    sizes = np.where(solved, np.reshape(list(entries.values()), (-1, len(study))), 0)
-    floor = 1e-6 * max(
-        np.max(sizes, initial=0), 1e-3 * np.max(np.abs(study.solution.objective[solved]), initial=0)
-    )
-    binding = sizes > np.maximum(1e-4 * sizes.max(1, keepdims=True), floor)
+    solved, (names, binding) = study.solution.success, _binding(study.solution, bounds)
     always = binding[:, solved].all(1)
     sets, which, counts = np.unique(
         binding[:, solved].T, axis=0, return_inverse=True, return_counts=True
@@ -113,7 +125,7 @@ def active_map(study: Study, *, bounds: bool = True, ax: Axes | None = None) -> 
     values = np.full(len(study), np.nan)
     values[solved] = ranks[which.ravel()]
 
-    names, colours = np.array(list(entries), str), [*COLOURS[: len(order)], "0.6"]
+    colours = [*COLOURS[: len(order)], "0.6"]
     ax, _ = _mesh(study, values, ax, cmap=ListedColormap(colours), vmin=-0.5, vmax=len(order) + 0.5)
     labels = [", ".join(names[sets[i] & ~always]) or "none" for i in order] + ["other sets"] * (
         len(sets) > len(order)

@@ -50,6 +50,16 @@ def test_a_grid_and_its_exports(tmp_path):
     ]
 
 
+def test_the_map_of_active_limits_does_not_depend_on_their_units():
+    problem = jp.Problem(
+        lambda x, a: jnp.sum((x - jnp.stack([a["p"], a["q"]])) ** 2),
+        lambda x, a: {"pascals": 1e10 * (1 - x[0]), "plain": 1 - x[1], "far": 1e10 * (9 - x[0])},
+    )
+    study = jp.sweep(problem, np.zeros(2), grid={"p": [0.0, 0.5, 2.0], "q": [-1.0, 0.0, 0.5, 2.0]})
+    legend = [text.get_text() for text in plot.active_map(study).get_legend().texts]
+    assert legend == ["none", "pascals", "plain", "pascals, plain"]
+
+
 def test_labels_pass_through_and_stay_text(tmp_path):
     names = ["007", "=SUM(A1)", 'say "é", twice', "@home"]
     study = fence(table=pd.DataFrame({"site": names, " Length ": [4, 8, -4, 12], "depth": 100}))
@@ -98,7 +108,8 @@ def test_sensitivities():
 def test_a_retry_starts_from_a_solved_neighbour():
     problem = jp.Problem(lambda x, a: x - jnp.log(x - a["edge"]))
     grid = {"edge": np.linspace(0, 1.5, 16)}
-    assert jp.sweep(problem, 0.95, {"edge": 0.0}, grid=grid).solution.success.sum() == 10
+    statuses = jp.sweep(problem, 0.95, {"edge": 0.0}, grid=grid).solution.status
+    assert statuses.tolist() == [jp.Status.success] * 10 + [jp.Status.nonfinite] * 6
     close(
         jp.sweep(problem, 0.95, {"edge": 0.0}, grid=grid, retry=True).solution.x, grid["edge"] + 1
     )
