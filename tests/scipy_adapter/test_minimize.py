@@ -95,7 +95,7 @@ def test_options_and_stopping_from_the_callback():
         result = jp.minimize(
             distance, [2, 0], constraints=DICTS, options={"maxiter": 2, "speed": 1}
         )
-    assert (result.success, result.nit) == (False, 2)
+    assert (result.status, result.nit) == (jp.Status.max_steps, 2)
     stopped = jp.minimize(distance, [2, 0], method="Nelder-Mead", callback=stop)
     assert (stopped.success, stopped.status, stopped.nit) == (False, 99, 1)
 
@@ -223,7 +223,7 @@ def test_limits(method):
     for name, most in (("maxfev", 20), ("maxfun", 1)):
         spy = mock.Mock(wraps=optimize.rosen)
         result = jp.minimize(spy, [-1.2, 1], method=method, options={name: most})
-        assert (result.success, result.nfev, spy.call_count) == (False, most, most)
+        assert (result.status, result.nfev, spy.call_count) == (jp.Status.max_steps, most, most)
         assert "function evaluations" in result.message
         close(result.fun, optimize.rosen(result.x))
 

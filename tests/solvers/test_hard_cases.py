@@ -80,7 +80,9 @@ def test_unbounded(problem, x0):
 
 
 def test_a_pole_at_a_bound_is_no_minimum():
-    assert not jp.solve(jp.Problem(lambda x, a: jnp.log(x), lower=0.0), 1.0).success
+    """The logarithm never falls far enough to count as unbounded."""
+    sol = jp.solve(jp.Problem(lambda x, a: jnp.log(x), lower=0.0), 1.0)
+    assert sol.status == jp.Status.max_steps and sol.x < 1e-10
 
 
 def test_flat_objective_moves_from_the_start():
@@ -138,8 +140,8 @@ def test_dependent_constraints_and_empty_interiors(rows, expected):
 def test_a_single_feasible_point_without_multipliers_is_found():
     sol = reference("weber_single_point")
     close(sol.x, [1, 1], 1e-3)
-    assert sol.status != jp.Status.infeasible
-    assert not sol.success or kkt_error(jp.problems.get("weber_single_point").problem, sol) < 1e-5
+    assert sol.success
+    assert kkt_error(jp.problems.get("weber_single_point").problem, sol) < 1e-5
 
 
 @pytest.mark.parametrize(("lower", "upper"), [([3, None], [3, None]), (3, 3)])

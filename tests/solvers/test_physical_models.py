@@ -177,11 +177,16 @@ def test_a_far_solution(size):
     assert np.median(sol.stats.iterations) <= 50
 
 
-@pytest.mark.parametrize("solver", ["lvpf", "augmented_lagrangian"])
-def test_a_far_solution_is_no_proof_of_infeasibility(solver):
+@pytest.mark.parametrize(
+    ("solver", "failures"),
+    [("lvpf", ["stalled"]), ("augmented_lagrangian", ["stalled", "max_steps"])],
+)
+def test_a_far_solution_is_no_proof_of_infeasibility(solver, failures):
+    """A penalty runs out of digits here. Rounding decides where a long run ends."""
     far = PROGRAMMES | {"b": 1e9 * PROGRAMMES["b"]}
     sol = jp.solve_batch(LINEAR, np.zeros(24), far, solver=solver)
-    assert not np.isin(sol.status, [jp.Status.infeasible, jp.Status.unbounded]).any()
+    assert {jp.Status(code).name for code in sol.status[~sol.success].tolist()} <= set(failures)
+    close(sol.objective[sol.success] / 1e9, OPTIMA[sol.success], 1e-5)
 
 
 def test_infeasible_linear_programmes():

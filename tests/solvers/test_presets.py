@@ -132,7 +132,7 @@ def test_solutions_far_smaller_and_larger_than_the_start(solver):
 def test_a_variable_that_the_objective_ignores_is_no_sign_of_unboundedness():
     problem = jp.Problem(lambda x, a: (x[0] - 1) ** 2, lambda x, a: x[1])
     sol = jp.solve(problem, [0.5, 1e21], solver="lvpf")
-    assert sol.status != jp.Status.unbounded
+    assert sol.success
     close(sol.x[0], 1, 1e-5)
 
 

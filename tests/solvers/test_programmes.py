@@ -158,6 +158,7 @@ def test_a_cone_written_with_squares(start):
     close(sol.x[sol.success], expected[sol.success], 1e-6)
     # The tip has no multipliers, so a lane may run out of steps there. It is told what to write.
     assert sol.success.mean() > 0.9 and np.all(expected[~sol.success] == 0)
+    assert np.all(sol.status[~sol.success] == jp.Status.max_steps)
     assert sol.success.all() or "t - jnp.linalg.norm(u)" in sol.message
     advised = jp.Problem(cone.objective, lambda f, y: f[0] - jnp.linalg.norm(f[1:]))
     sol = jp.solve_batch(advised, np.array([start, 0, 0]), y)
