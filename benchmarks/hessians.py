@@ -120,8 +120,8 @@ def measure(name):
     first |= {"tangent error": f"{error:.0%}"}
     first |= {form: cell(default, form) for form in HESSIANS}
     second = {"problem": name} | {form: cell(lvpf, form, None) for form in HESSIANS}
-    # Without inequalities, A plays no part.
-    if problem.ineq is None or second["exact"] == "fails":
+    # A plays no part without inequalities, and the power flow's stay above the cut-off.
+    if problem.ineq is None or name.startswith("power_flow"):
         return [first], [second], []
     rules = [
         {"problem": name, "his matrix": form}

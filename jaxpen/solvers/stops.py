@@ -14,6 +14,8 @@ from jaxtyping import Array
 from ..inner.base import Sample
 from ..penalties.base import Number
 
+__all__ = ["MoveLength", "ObjectiveChange", "PenaltyGap", "PenaltyShare"]
+
 
 class StageEnd(NamedTuple):
     """A finished stage, in the user's units."""
