@@ -2,8 +2,9 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+Flag = Bool[Array, ""]
 Scalar = Float[Array, ""]
 Vector = Float[Array, " n"]
 Rows = Float[Array, " m"]

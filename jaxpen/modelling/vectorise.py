@@ -19,7 +19,18 @@ from jaxtyping import Array
 
 from ..linalg.matrices import take
 from ..native.expansion.moves import MOVES
-from ..native.jaxprs import CALLS, CUSTOM, Equation, Jaxpr, bind, called, equations, name_of, opened
+from ..native.jaxprs import (
+    CALLS,
+    CUSTOM,
+    Equation,
+    Jaxpr,
+    bind,
+    called,
+    equations,
+    live_equations,
+    name_of,
+    opened,
+)
 
 # A jaxpr with fewer equations is quick enough. One that would not shrink by half is left alone.
 _LONG, _GAIN = 300, 2
@@ -125,14 +136,11 @@ def _is_sum(eqn: Equation) -> bool:
 
 def _live(jaxpr: Jaxpr) -> tuple[list[Equation], set]:
     """The equations that reach a result, and the values that only one sum reads."""
-    reads = collections.Counter(atom for atom in jaxpr.outvars if not isinstance(atom, Literal))
-    live, summed = [], set[Any]()
-    for eqn in reversed(jaxpr.eqns):
-        if any(var in reads for var in eqn.outvars):
-            live.append(eqn)
-            reads.update(operands := [atom for atom in eqn.invars if not isinstance(atom, Literal)])
-            summed.update(operands if _is_sum(eqn) else ())
-    return live[::-1], {var for var in summed if reads[var] == 1}
+    live = [eqn for eqn, _ in live_equations(jaxpr)]
+    atoms = [*jaxpr.outvars, *(atom for eqn in live for atom in eqn.invars)]
+    reads = collections.Counter(atom for atom in atoms if not isinstance(atom, Literal))
+    summed = {a for eqn in live if _is_sum(eqn) for a in eqn.invars if not isinstance(a, Literal)}
+    return live, {var for var in summed if reads[var] == 1}
 
 
 class _Pool:

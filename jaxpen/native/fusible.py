@@ -16,7 +16,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .jaxprs import CALLS, CUSTOM, Equation, Jaxpr, Traced, bind, called, evaluate, name_of, opened
+from .jaxprs import (
+    CALLS,
+    CUSTOM,
+    Equation,
+    Jaxpr,
+    Traced,
+    bind,
+    called,
+    dot_operands,
+    evaluate,
+    name_of,
+    opened,
+)
 
 # The most terms in each sum of a tiny product, and the most parts of a short concatenation.
 _FEW_TERMS = 8
@@ -83,18 +95,11 @@ def _selected(parts: Sequence[Array], axis: int) -> Array:
 
 
 def _tiny_product(eqn: Equation, *operands: Array) -> Array | None:
-    aval, stacks = eqn.outvars[0].aval, []
-    for array, summed, batch in zip(operands, *eqn.params["dimension_numbers"], strict=True):
-        free = [axis for axis in range(np.ndim(array)) if axis not in (*summed, *batch)]
-        sizes = [
-            math.prod(np.shape(array)[axis] for axis in axes) for axes in (batch, free, summed)
-        ]
-        if not 0 < sizes[2] <= _FEW_TERMS:
-            return None
-        stacks.append(
-            jnp.transpose(array, (*batch, *free, *summed)).reshape(sizes).astype(aval.dtype)
-        )
-    return jnp.sum(stacks[0][:, :, None] * stacks[1][:, None], 3, aval.dtype).reshape(aval.shape)
+    aval, summed = eqn.outvars[0].aval, eqn.params["dimension_numbers"][0][0]
+    if not 0 < math.prod(np.shape(operands[0])[axis] for axis in summed) <= _FEW_TERMS:
+        return None
+    left, right = dot_operands(eqn, [jnp.asarray(array, aval.dtype) for array in operands])
+    return jnp.sum(left[:, :, None] * right[:, None], 3, aval.dtype).reshape(aval.shape)
 
 
 def _joined_while_loop(going: Callable, body: Callable, start: Any) -> Any:

@@ -1,6 +1,7 @@
 """Read jaxprs, whose details differ between versions of JAX."""
 
 import functools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -58,6 +59,27 @@ def _public_primitives() -> dict[str, set[Primitive]]:
             if isinstance(value, Primitive):
                 found.setdefault(value.name, set()).add(value)
     return found
+
+
+def live_equations(jaxpr: Jaxpr) -> list[tuple[Equation, set]]:
+    """The equations that reach a result, each with the variables that it is the last to read."""
+    wanted, kept = {atom for atom in jaxpr.outvars if not isinstance(atom, Literal)}, []
+    for eqn in reversed(jaxpr.eqns):
+        if not wanted.isdisjoint(eqn.outvars):
+            last = {atom for atom in eqn.invars if not isinstance(atom, Literal)} - wanted
+            kept.append((eqn, last))
+            wanted |= last
+    return kept[::-1]
+
+
+def dot_operands(eqn: Equation, operands: Sequence[Any]) -> list[Any]:
+    """Those of a `dot_general`, each with three axes: batch, free and summed."""
+    stacks = []
+    for array, summed, batch in zip(operands, *eqn.params["dimension_numbers"], strict=True):
+        free = [axis for axis in range(array.ndim) if axis not in (*summed, *batch)]
+        sizes = [math.prod(array.shape[axis] for axis in axes) for axes in (batch, free, summed)]
+        stacks.append(array.transpose((*batch, *free, *summed)).reshape(sizes))
+    return stacks
 
 
 def name_of(eqn: Equation) -> str:

@@ -9,7 +9,7 @@ from jax.extend.core import Literal
 
 from ..graph.builder import MOST_NODES, Graph, Numbers, TooLarge, Unsupported
 from ..graph.opcodes import Op
-from ..jaxprs import CALLS, Equation, Jaxpr, called, name_of, opened
+from ..jaxprs import CALLS, Equation, Jaxpr, called, live_equations, name_of, opened
 from .moves import MOVES
 
 Rule = Callable[..., Any]
@@ -98,15 +98,9 @@ class Expander:
         return list(map(read, jaxpr.outvars))
 
     def _needed(self, jaxpr: Jaxpr) -> list:
-        """The equations that reach a result, each with the variables that it reads last."""
+        """`live_equations`, which count against the limit."""
         if id(jaxpr) not in self._live:
-            wanted, kept = {atom for atom in jaxpr.outvars if not isinstance(atom, Literal)}, []
-            for eqn in reversed(jaxpr.eqns):
-                if not wanted.isdisjoint(eqn.outvars):
-                    last = {atom for atom in eqn.invars if not isinstance(atom, Literal)} - wanted
-                    kept.append((eqn, last))
-                    wanted |= last
-            self._live[id(jaxpr)] = jaxpr, kept[::-1]
+            self._live[id(jaxpr)] = jaxpr, live_equations(jaxpr)
         equations = self._live[id(jaxpr)][1]
         self._equations += len(equations)
         if self._equations > _MOST_EQUATIONS:

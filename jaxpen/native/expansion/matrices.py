@@ -9,7 +9,7 @@ import numpy as np
 
 from ..graph.builder import Numbers, TooLarge, Unsupported
 from ..graph.opcodes import Op
-from ..jaxprs import Equation
+from ..jaxprs import Equation, dot_operands
 from ..rolled import RolledGraph, matrices
 from ..rolled.graph import FEWEST_PRODUCTS, MOST_MATRICES
 from ..rolled.storage import SHORTEST
@@ -51,14 +51,9 @@ def _to_expand(e: Expander, stack: Numbers) -> Numbers:
 
 @rule("dot_general")
 def _dot(e: Expander, eqn: Equation, *operands: Numbers) -> Numbers:
-    aval, stacks = eqn.outvars[0].aval, []
-    numbers = eqn.params["dimension_numbers"]
-    for array, atom, summed, batch in zip(operands, eqn.invars, *numbers, strict=True):
-        free = [axis for axis in range(array.ndim) if axis not in (*summed, *batch)]
-        sizes = [math.prod(array.shape[axis] for axis in axes) for axes in (batch, free, summed)]
-        array = convert(e, array, atom.aval.dtype, aval.dtype)
-        stacks.append(array.transpose(*batch, *free, *summed).reshape(sizes))
-    left, right = stacks
+    aval, pairs = eqn.outvars[0].aval, zip(operands, eqn.invars, strict=True)
+    converted = [convert(e, array, atom.aval.dtype, aval.dtype) for array, atom in pairs]
+    left, right = dot_operands(eqn, converted)
     if left.size == 0 or right.size == 0:
         return np.full(aval.shape, e.graph.constants(0, aval.dtype))
     work = np.sum(np.count_nonzero(left, 1) * np.count_nonzero(right, 1), 1)

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ...linalg.vectors import Scalar, Vector, largest
+from ...linalg.vectors import Flag, Scalar, Vector, largest
 from ...modelling.model import Model
-from .iterate import Evaluation, Flag, Pairs
+from .iterate import Evaluation, Pairs
 from .kkt_system import Newton
 from .scaling import Scaling
 from .settings import Settings

@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ...control_flow import select, when
-from ...linalg.vectors import Vector, dot, largest, positive_or
+from ...linalg.vectors import Flag, Vector, dot, largest, positive_or
 from ...modelling.model import Model
 from ...results.units import Units
-from .iterate import Evaluation, Flag
+from .iterate import Evaluation
 from .phases import Transition
 from .settings import Settings
 from .smoothing import Smoothing, finest_level, unfinished_level

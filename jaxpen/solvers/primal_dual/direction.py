@@ -9,10 +9,10 @@ import jax.numpy as jnp
 
 from ...control_flow import seldom, select, when
 from ...linalg import Factor, Shifting, precision_of, saddle_perturbation, with_shift
-from ...linalg.vectors import Rows, Scalar, dot
+from ...linalg.vectors import Flag, Rows, Scalar, dot
 from ...modelling.model import Model
 from .barrier import damping_gradient, probed, step_lengths
-from .iterate import Evaluation, Flag, Iterate
+from .iterate import Evaluation, Iterate
 from .kkt_system import KKTSystem
 from .polishing import FaceSystem, Polish, first_guess
 from .quadratic import StartSystem

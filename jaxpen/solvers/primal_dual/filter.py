@@ -6,8 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...linalg.vectors import Scalar
-from .iterate import Flag
+from ...linalg.vectors import Flag, Scalar
 
 
 class Filter(NamedTuple):

@@ -7,16 +7,14 @@ multiplier `y`, and each bound's slack and its multiplier `z`, are a complementa
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
 from ...hessians.secant import Secant
 from ...linalg.matrices import AbstractStoredMatrix
-from ...linalg.vectors import Rows, Scalar, Vector, largest
+from ...linalg.vectors import Flag, Rows, Scalar, Vector, largest
 from ...modelling.model import Duals, Model, Point, Sides
 from ...results.optimality import KKT, lagrangian_gradient
 from ...results.sizes import Sizes
-
-Flag = Bool[Array, ""]
 
 
 class Iterate(NamedTuple):

@@ -4,14 +4,14 @@ import jax.numpy as jnp
 
 from ...control_flow import select, when
 from ...linalg import precision_of
-from ...linalg.vectors import Scalar
+from ...linalg.vectors import Flag, Scalar
 from ...modelling.model import Duals, Model
 from ...results.optimality import complete
 from ..report import Report
 from . import barrier
 from .direction import Direction, Request, find_direction
 from .filter import Filter
-from .iterate import Evaluation, Flag
+from .iterate import Evaluation
 from .line_search import Verdict, begin_search, margins
 from .polishing import Polish
 from .regularisation import damping_rule, regularise

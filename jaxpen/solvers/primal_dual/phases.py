@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 
 from ...control_flow import select
+from ...linalg.vectors import Flag
 from ...modelling.model import Model
 from ...results.optimality import NEAR
 from ...results.status import Status, first_status
 from ..starting_point import inside_bounds, step_off
 from .barrier import Progress
-from .iterate import Evaluation, Flag
+from .iterate import Evaluation
 from .line_search import backtrack
 from .polishing import Polish
 from .regularisation import damping_rule

@@ -18,10 +18,10 @@ from jaxtyping import Array, Int
 from ...control_flow import select, when
 from ...linalg import Factor
 from ...linalg.saddle_point import Accuracy, Face, Regularised, SaddlePoint, curvature_scale
-from ...linalg.vectors import Rows, Vector, largest
+from ...linalg.vectors import Flag, Rows, Vector, largest
 from ...modelling.model import Model
 from ...results.sizes import shares_per_multiplier
-from .iterate import Evaluation, Flag, Iterate, Pairs
+from .iterate import Evaluation, Iterate, Pairs
 from .kkt_system import Newton
 from .settings import Settings
 

@@ -12,9 +12,9 @@ from jaxtyping import Array
 from ...control_flow import varying_like, when
 from ...linalg import Factor, condense, pinned
 from ...linalg.matrices import AbstractMatrix, AbstractStoredMatrix
-from ...linalg.vectors import Rows, Vector, dot, largest, positive_or
+from ...linalg.vectors import Flag, Rows, Vector, dot, largest, positive_or
 from ...modelling.model import Matrices, Model
-from .iterate import Evaluation, Flag, Iterate, Pairs
+from .iterate import Evaluation, Iterate, Pairs
 from .settings import Settings
 
 

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from ...linalg.vectors import Rows, Scalar, Vector, dot
+from ...linalg.vectors import Flag, Rows, Scalar, Vector, dot
 from ...modelling.model import Model
 from ...results.optimality import NEAR
 from ..last_feasible import LastFeasible
-from .iterate import Evaluation, Flag
+from .iterate import Evaluation
 from .scaling import Scaling
 from .settings import Settings
 

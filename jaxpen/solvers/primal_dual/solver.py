@@ -11,7 +11,7 @@ from ...control_flow import select, when
 from ...hessians import AbstractHessian, Exact
 from ...hessians.secant import blank_secant
 from ...linalg.matrices import AbstractStoredMatrix
-from ...linalg.vectors import Scalar, Vector
+from ...linalg.vectors import Flag, Scalar, Vector
 from ...modelling.model import Form, Matrices, Model
 from ...modelling.sparsity import Curvature
 from ...results.optimality import KKT
@@ -21,7 +21,7 @@ from ..starting_point import inside_bounds
 from .barrier import Progress
 from .continuation import sharpen
 from .filter import Filter
-from .iterate import Evaluation, Flag, Iterate
+from .iterate import Evaluation, Iterate
 from .iteration import accept_trial
 from .line_search import LineSearch, Verdict, judge
 from .phases import after_polishing, choose_phase, conclude, refuse_trial

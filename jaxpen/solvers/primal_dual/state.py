@@ -5,11 +5,11 @@ from typing import NamedTuple, TypeVar
 
 from ...control_flow import when
 from ...hessians.secant import Secant
-from ...linalg.vectors import Rows, Scalar
+from ...linalg.vectors import Flag, Rows, Scalar
 from ..report import Report
 from .barrier import Progress
 from .filter import Filter
-from .iterate import Flag, Iterate
+from .iterate import Iterate
 from .line_search import LineSearch
 from .polishing import Polish
 from .restoration import Restoration

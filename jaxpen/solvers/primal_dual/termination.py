@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ...linalg import precision_of
-from ...linalg.vectors import dot, largest
+from ...linalg.vectors import Flag, dot, largest
 from ...modelling.model import Model
 from ...results.failures import has_diverged
 from ...results.sizes import AS_WRITTEN
 from .direction import Direction
-from .iterate import Evaluation, Flag
+from .iterate import Evaluation
 from .scaling import Scaling
 from .settings import Settings
 from .state import State

@@ -8,7 +8,7 @@ from jaxtyping import Array, Int
 from ...control_flow import select, when
 from ...inner.base import Position, Progress, Sample, StageFunction
 from ...linalg.matrices import AbstractMatrix
-from ...linalg.vectors import Rows, Scalar, largest, positive_or
+from ...linalg.vectors import Flag, Rows, Scalar, largest, positive_or
 from ...modelling.derivatives import linearise_by_differences
 from ...modelling.kinks import KinkSmoothing
 from ...modelling.model import Duals, Model, Point
@@ -27,7 +27,7 @@ from .restarts import Restarts, check_second_order
 from .scaling import outgrew, rescale
 from .second_order import Finding
 from .stages import AbstractStages, Outcome, Scales, nears_violation_limit
-from .state import Flag, Local, State
+from .state import Local, State
 
 # A function may have no derivative on a bound, so the start moves this share of its size inside.
 # Under a barrier it moves as far as the default solver's does.

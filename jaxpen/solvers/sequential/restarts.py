@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Int
 
 from ...control_flow import select
 from ...inner.base import Progress, Sample, StageFunction
-from ...linalg.vectors import Rows, Scalar
+from ...linalg.vectors import Flag, Rows, Scalar
 from ...modelling.model import Point
 from ...results.status import RUNNING, Status
 from ...results.units import Units
@@ -22,8 +22,6 @@ _MOST, _MOST_POLLS = 10, 500
 _POLL_SHARE = 1e-2
 # If a stage of this accuracy takes so many Newton steps, `r` was lowered too soon.
 _ACCURATE, _LONG = 1e-4, 50
-
-Flag = Bool[Array, ""]
 
 
 class Restarts(NamedTuple):

@@ -2,19 +2,17 @@
 
 from typing import Any, NamedTuple
 
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Int
 
 from ...inner.base import Sample
 from ...linalg.matrices import AbstractMatrix
-from ...linalg.vectors import Rows, Scalar, Vector
+from ...linalg.vectors import Flag, Rows, Scalar, Vector
 from ...modelling.model import Point, Sides
 from ...results.optimality import KKT
 from ...results.units import Units
 from ..report import Report
 from .restarts import Restarts
 from .stages import Scales
-
-Flag = Bool[Array, ""]
 
 
 class State(NamedTuple):
