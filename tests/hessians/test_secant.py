@@ -36,7 +36,8 @@ def test_quadratic_rows_are_learnt_in_as_many_steps_as_they_have_variables():
 
     secant = blank_secant(model, Curvature.OBJECTIVE)
     assert isinstance(secant, Partitioned)
-    for x in random.normal(size=(5, n)):
+    # A first point, four steps to learn from, and one that shows the estimate to be of use.
+    for x in random.normal(size=(6, n)):
         secant, found = moved(secant, x)
     jacobian, bend = jax.jacfwd(rows)(x), jax.hessian(lambda x: y @ rows(x))(x)
     exact = jacobian.T @ (weights[:, None] * jacobian) - bend + 50 * np.eye(n)
