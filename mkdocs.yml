@@ -36,6 +36,7 @@ plugins:
             separate_signature: true
             show_signature_annotations: true
             merge_init_into_class: true
+            filters: ["!^_", "__call__"]
             members_order: source
             line_length: 80
 

@@ -63,8 +63,8 @@ def _reference(name: str) -> str:
     module, entries = importlib.import_module(name), []
     for member in module.__all__:
         if not inspect.ismodule(getattr(module, member)):
-            options = "" if member in _WITH_MEMBERS else "\n    options: {members: false}"
-            entries.append(f"::: {name}.{member}{options}")
+            option = "show_if_no_docstring: true" if member in _WITH_MEMBERS else "members: false"
+            entries.append(f"::: {name}.{member}\n    options: {{{option}}}")
     return "\n\n".join([f"# {name}", inspect.getdoc(module) or "", *entries])
 
 

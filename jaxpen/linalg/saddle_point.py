@@ -1,7 +1,7 @@
 """The KKT matrix of a face, on which some variables are held and some constraints are active.
 
-    K = [ H + diagonal    -J^T        ]        over the free variables
-        [ -J              -compliance ]        over the active constraints
+    K = [ H + diagonal    -J^T           ]     over the free variables
+        [ -J              -dual_diagonal ]     over the active constraints
 
 `K + diag(primal, -dual)` can be factorised without pivoting, even if `K` is singular. That factor
 is the preconditioner `P` of a Krylov method, which removes the regularisation's error. Vectors

@@ -30,7 +30,7 @@ class Form:
     objective: Callable[[Parameters, Vector], Scalar]
     constraints: Callable[[Parameters, Vector], Rows]
     weighted_sum: Callable[[Parameters, Vector, Rows], Scalar] | None
-    """`dot(y, constraints)`, where that is far cheaper to differentiate twice than the constraints.
+    """`y . c`, where that is far cheaper to differentiate twice than the constraints `c`.
     """
     bounds: Callable[[Parameters], Sides]
     x: Layout
@@ -140,7 +140,7 @@ class Point(NamedTuple):
 
 
 class Duals(NamedTuple):
-    """Multipliers: `gradient = jacobian.T @ constraints + bounds[0] - bounds[1]`."""
+    """Multipliers: `gradient = J^T constraints + bounds[0] - bounds[1]`."""
 
     constraints: Rows
     bounds: Sides

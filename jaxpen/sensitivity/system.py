@@ -1,7 +1,7 @@
 """Linear solves with the Jacobian of the optimality conditions.
 
 (H + diagonal) dx - J^T dy = right.x        for variables that are not held
--J dx - compliance dy      = right.y        for constraints that are active
+-J dx - dual_diagonal dy   = right.y        for constraints that are active
 """
 
 from typing import NamedTuple

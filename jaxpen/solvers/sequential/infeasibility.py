@@ -1,11 +1,14 @@
-"""The evidence on which a sequential method reports infeasibility."""
+"""How infeasible a point is, and the evidence on which a sequential method says so."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
-from ...linalg.vectors import Rows, Vector, dot
+from ...control_flow import when
+from ...linalg.vectors import Flag, Rows, Scalar, Vector, dot, largest
 from ...modelling.model import Model, Point
-from ...results.units import Units
+from ...results.status import Status
+from ...results.units import Units, constraint_sizes
+from .state import Local
 
 
 def _possible_decrease(model: Model, point: Point, y: Rows, lengths: Vector) -> Vector:
@@ -31,3 +34,22 @@ def gradients_cancel(
     terms = point.jacobian.magnitudes().transpose_times(jnp.abs(y)) + curvature
     allowed = (model.eps ** (1 / 3) * terms + 2 * jnp.abs(point.gradient)) * lengths
     return jnp.all(_possible_decrease(model, point, y, lengths) <= allowed)
+
+
+def is_feasible(model: Model, local: Local) -> Flag:
+    return (largest(model.violation(local.point.constraints)) == 0) & local.finite
+
+
+def relative_violation(model: Model, local: Local) -> Scalar:
+    sizes = constraint_sizes(local.point, local.units.lengths(local.point.x))
+    return largest(model.violation(local.point.constraints) / sizes)
+
+
+def with_evidence(model: Model, local: Local, status: Int[Array, ""]) -> Int[Array, ""]:
+    lengths = local.units.lengths(local.point.x)
+    proven = when(
+        status == int(Status.infeasible),
+        lambda: gradients_cancel(model, local.point, local.y, local.curvature, lengths),
+        jnp.array(True),
+    )
+    return jnp.where(proven, status, int(Status.stalled))

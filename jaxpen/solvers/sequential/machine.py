@@ -17,12 +17,17 @@ from ...results import optimality
 from ...results.failures import has_diverged, is_finite
 from ...results.optimality import KKT
 from ...results.status import RUNNING, Status, first_status
-from ...results.units import Units, constraint_sizes, first_units
+from ...results.units import Units, first_units
 from ..base import Start
 from ..report import Report
 from ..starting_point import inside_bounds, step_off
 from . import estimates
-from .infeasibility import gradients_cancel, seems_infeasible
+from .infeasibility import (
+    is_feasible,
+    relative_violation,
+    seems_infeasible,
+    with_evidence,
+)
 from .restarts import Restarts, check_second_order
 from .scaling import outgrew, rescale
 from .second_order import Finding
@@ -32,7 +37,7 @@ from .state import Local, State
 # A function may have no derivative on a bound, so the start moves this share of its size inside.
 # Under a barrier it moves as far as the default solver's does.
 _PUSH, _BARRIER_PUSH = 1e-3, 0.1
-# So many stages in a constraint that do not move the point are a stall.
+# So many stages in a row that do not move the point are a stall.
 _MOST_IDLE = 20
 # Once `r` stays fixed, each stage is minimised this much more finely than the last.
 _REFINEMENT = 1e-2
@@ -86,11 +91,11 @@ class AbstractSequential(AbstractStages):
         first_objective = jnp.where(first, local.point.objective, state.first_objective)
         status = self._status(model, state, local, progress, kkt, idle, first_objective, tol)
         finding = self._second_order(function, local, duals, progress, status, tol)
-        restarts = state.restarts.with_point(local.sample, _is_feasible(model, local), first)
+        restarts = state.restarts.with_point(local.sample, is_feasible(model, local), first)
         restarts, status, progress = restarts.after_checks(
             finding, status, progress, self.uses_derivatives()
         )
-        status = _with_evidence(model, local, status)
+        status = with_evidence(model, local, status)
         if self.inner.is_second_order():
             restarts, progress = restarts.after_iteration(
                 self.accuracy(stage), state.ended, progress
@@ -103,11 +108,12 @@ class AbstractSequential(AbstractStages):
         if self.scaling and self.uses_derivatives():
             ended |= nears_violation_limit(model, scales, stage_start, progress.sample)
         # A start that is far from feasibility shows that the solution is larger than its scale.
-        violation = _relative_violation(model, local)
+        violation = relative_violation(model, local)
         scale, near = local.units.objective * jnp.maximum(violation, 1), violation < optimality.NEAR
         diverging_below = jnp.where(
             first, first_objective - _DIVERGENCE * scale, state.diverging_below
         )
+        outgrown = outgrew(local.units, stage_start, progress.sample) & self.scaling
         return State(
             report=Report(
                 *local.sample,
@@ -127,9 +133,7 @@ class AbstractSequential(AbstractStages):
             scales=scales,
             units=local.units,
             memory=select(retry, state.memory, progress.memory),
-            ended=ended
-            | retry
-            | (outgrew(local.units, stage_start, progress.sample) & self.scaling),
+            ended=ended | retry | outgrown,
             stage_start=stage_start,
             first_objective=first_objective,
             gradient=local.point.gradient,
@@ -304,7 +308,7 @@ class AbstractSequential(AbstractStages):
         if self.uses_derivatives():
             solved = (kkt.error <= tol) & ~jnp.asarray(progress.saddle)
             solved &= ~state.first | state.warm
-        violation = _relative_violation(model, local)
+        violation = relative_violation(model, local)
         diverged = has_diverged(model, units, first_objective, state.report.objective, point)
         infeasible = seems_infeasible(model, point, local.y, lengths, units)
         # While variables still grow, the solution may only be far away.
@@ -328,25 +332,6 @@ def _position(state: State, local: Local, tol: Scalar) -> Position:
     stationary |= ~state.first & (state.report.kkt.stationarity < jnp.sqrt(tol))
     penalty_curvature = jnp.where(state.first, 0, local.penalty_curvature)
     return Position(local.point, local.hessian, state.ended, penalty_curvature, stationary)
-
-
-def _is_feasible(model: Model, local: Local) -> Flag:
-    return (largest(model.violation(local.point.constraints)) == 0) & local.finite
-
-
-def _relative_violation(model: Model, local: Local) -> Scalar:
-    sizes = constraint_sizes(local.point, local.units.lengths(local.point.x))
-    return largest(model.violation(local.point.constraints) / sizes)
-
-
-def _with_evidence(model: Model, local: Local, status: Int[Array, ""]) -> Int[Array, ""]:
-    lengths = local.units.lengths(local.point.x)
-    proven = when(
-        status == int(Status.infeasible),
-        lambda: gradients_cancel(model, local.point, local.y, local.curvature, lengths),
-        jnp.array(True),
-    )
-    return jnp.where(proven, status, int(Status.stalled))
 
 
 def _count_idle(model: Model, state: State, scales: Scales) -> Int[Array, ""]:

@@ -31,7 +31,7 @@ class State(NamedTuple):
     gradient: Vector
     """The objective's gradient at `report.x`."""
     idle: Int[Array, ""]
-    """Stages in a constraint that did not move the point."""
+    """Stages in a row that did not move the point."""
     warm: Flag
     start: Vector
     began: Flag
