@@ -31,9 +31,9 @@ def prepare_slsqp_jax(case):
     model, batched, nominal, x0 = _flat(case)
     count, n_eq = nominal.form.ineq.size, nominal.form.eq.size
     solver = SLSQP(
-        ineq_constraint_fn=(lambda x, p: model(p).rows(x)[:count]) if count else None,
+        ineq_constraint_fn=(lambda x, p: model(p).constraints(x)[:count]) if count else None,
         n_ineq_constraints=count,
-        eq_constraint_fn=(lambda x, p: model(p).rows(x)[count:]) if n_eq else None,
+        eq_constraint_fn=(lambda x, p: model(p).constraints(x)[count:]) if n_eq else None,
         n_eq_constraints=n_eq,
         bounds=nominal.bounds.T,
     )
@@ -62,7 +62,7 @@ def prepare_septal(case):
         bounds=list(nominal.bounds),
         n_decision=nominal.n,
         n_params=len(case.ranges),
-        constraints=lambda x, p: model(p).rows(x),
+        constraints=lambda x, p: model(p).constraints(x),
         constraint_lhs=jnp.zeros(nominal.m),
         constraint_rhs=jnp.asarray(np.where(nominal.is_ineq, np.inf, 0)),
     )

@@ -57,7 +57,7 @@ def as_nlp(problem, x0, parameters):
 
     def values(x, p):
         own = type(model)(model.form, [p])
-        return own.objective(x), own.rows(x)
+        return own.objective(x), own.constraints(x)
 
     f, g = expressions(values, x, p)
     lower, upper = np.asarray(model.bounds)
