@@ -30,6 +30,8 @@ SIZES = {
 }
 # These have local minima that are less than this far apart, and no solver always finds the lowest.
 SAME_DESIGN = {"ten_bar_truss": 1e-2}
+# Here the minima are far apart, and IPOPT often ends at a higher one. Only our excess counts.
+MAY_BE_LOWER = {"arm"}
 # The problems on which a peer is timed, and those on which IPOPT's objectives are compared.
 PEER_ROWS, COMPARED = 32, 128
 # At this quantile, the objectives must differ by no more than this, in either direction.
@@ -54,10 +56,11 @@ def _prepared(name):
     return model, rows, functools.partial(jp.solve_batch, model.problem, model.x0)
 
 
-def _gap(sol, theirs):
+def _gap(name, sol, theirs):
     """A high quantile of the objectives' relative difference, where a peer succeeded."""
     objective, solved, _ = theirs
-    gaps = np.abs(sol.objective[: len(solved)] - objective) / np.maximum(np.abs(objective), 1)
+    excess = (sol.objective[: len(solved)] - objective) / np.maximum(np.abs(objective), 1)
+    gaps = np.maximum(excess, 0) if name in MAY_BE_LOWER else np.abs(excess)
     return np.quantile(gaps[solved], QUANTILE)
 
 
@@ -77,7 +80,7 @@ def against_peers(name):
 
     answers = {label: run() for label, run in runs.items() if label != "IPOPT"}
     answers["IPOPT"] = others["IPOPT"][0](rows[:COMPARED])
-    gaps = {label: _gap(sol, theirs) for label, theirs in answers.items()}
+    gaps = {label: _gap(name, sol, theirs) for label, theirs in answers.items()}
     counts = np.mean(sol.success) >= 0.999 and max(gaps.values()) <= SAME_DESIGN.get(name, SAME)
     iterations = np.mean(sol.stats.iterations), np.mean(answers["IPOPT"].iterations)
     return {
