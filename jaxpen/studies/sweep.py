@@ -67,14 +67,15 @@ def sweep(
         raise ValueError(f"`block_size` must be at least 1, not {block_size}.")
     args = dict(args or {})
     cases = make_cases(args, grid, table, labels)
-    options = {"solver": resolve(solver), "tol": tol, "max_steps": max_steps, "key": key}
+    solver = resolve(solver)
+    options = {"solver": solver, "tol": tol, "max_steps": max_steps, "key": key}
     blocks = Blocks(problem, x0, args, cases, sensitivities, options)
     size = min(block_size or blocks.suitable_size(), cases.size)
 
     saved = None
     if checkpoint is not None:
         settings = options | {
-            "solver": as_released(resolve(solver)),
+            "solver": as_released(solver),
             "key": arguments.key_data(key),
             "sensitivities": sensitivities,
             "dtype": str(blocks.dtype),
