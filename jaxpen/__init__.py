@@ -6,10 +6,12 @@ from typing import Any
 from . import hessians, inner, lab, penalties, problems, solvers
 from .engine.backends import explain
 from .engine.entry import SolveError, solve, solve_batch
+from .importing import ImportedModel, from_casadi, from_pyomo, read_nl
 from .inner import Newton
 from .lab import compare_hessians
 from .lab.gradients import check_gradients
 from .modelling.host import on_host
+from .modelling.named import Named
 from .modelling.problem import Problem
 from .results.solution import Solution
 from .results.status import Status
@@ -23,6 +25,8 @@ from .tables.reading import read_table
 __version__ = "0.1.0"
 __all__ = [
     "SUMT",
+    "ImportedModel",
+    "Named",
     "Newton",
     "PrimalDual",
     "Problem",
@@ -33,6 +37,8 @@ __all__ = [
     "check_gradients",
     "compare_hessians",
     "explain",
+    "from_casadi",
+    "from_pyomo",
     "hessians",
     "inner",
     "lab",
@@ -42,6 +48,7 @@ __all__ = [
     "on_host",
     "penalties",
     "problems",
+    "read_nl",
     "read_table",
     "solve",
     "solve_batch",
@@ -51,6 +58,6 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name == "plot":  # It needs an extra, so it is imported on first use.
-        return importlib.import_module(".plot", __name__)
+    if name in ("casadi", "plot", "pyomo"):  # Each needs an extra, so it is imported on first use.
+        return importlib.import_module(f".{name}", __name__)
     raise AttributeError(f"module 'jaxpen' has no attribute {name!r}")

@@ -5,12 +5,14 @@ import os
 import sys
 import traceback
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
 
 import jax
 
 from . import commands
+from .ampl import run_ampl
 from .parser import build_parser
 
 MISTAKE, INTERRUPTED = 2, 130
@@ -18,7 +20,9 @@ MISTAKE, INTERRUPTED = 2, 130
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit code."""
-    options = build_parser().parse_args(argv)
+    words = list(sys.argv[1:] if argv is None else argv)
+    ampl = Namespace(command="ampl", float32=False, no_cache=False)
+    options = ampl if "-AMPL" in words else build_parser().parse_args(words)
     if isinstance(sys.stdout, io.TextIOWrapper):  # A label may not fit the terminal's encoding.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
@@ -29,6 +33,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: print(
                 f"jaxpen: warning: {message}", file=sys.stderr
             )
+            if options is ampl:
+                return run_ampl(words)
             return getattr(commands, f"run_{options.command}")(options)
     except KeyboardInterrupt:
         print("jaxpen: interrupted", file=sys.stderr)

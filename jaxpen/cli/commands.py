@@ -19,6 +19,7 @@ from ..tables.extras import require
 from ..tables.formats import workbook
 from ..tables.reading import read_table
 from . import inputs
+from .models import Model, load_model
 
 _SHOWN_CASES, _SHOWN_COLUMNS = 5, 14
 
@@ -36,11 +37,13 @@ def run_problems(options: Namespace) -> int:
 def run_solve(options: Namespace) -> int:
     inputs.check_outputs([options.plot], [options.model])
     draw = _picture(options.plot)
-    model = inputs.with_settings(inputs.load_model(options.model), options.set)
+    model = _model(options)
     solution = solve(
-        *model, **_solver_options(options), verbose=options.verbose, history=draw is not None
+        *model[:3], **_solver_options(options), verbose=options.verbose, history=draw is not None
     )
     print(solution)
+    if model.sense < 0:
+        print(f"The model maximises, so its own objective is {-solution.objective:.10g}.")
     if draw:
         draw(lambda plot, axes: plot.convergence(solution, ax=axes))
     return int(not solution.success)
@@ -51,7 +54,7 @@ def run_sweep(options: Namespace) -> int:
         [options.out, options.plot], [options.model, options.table, options.checkpoint]
     )
     draw = _picture(options.plot)
-    model = inputs.with_settings(inputs.load_model(options.model), options.set)
+    model = _model(options)
     names = inputs.parameter_names(model)
     grid = options.grid and inputs.assignments("--grid", options.grid, model)
     table = options.table and read_table(
@@ -61,7 +64,7 @@ def run_sweep(options: Namespace) -> int:
 
     began = time.perf_counter()
     study = sweep(
-        *model,
+        *model[:3],
         grid=grid,
         table=table,
         labels=options.label,
@@ -81,9 +84,15 @@ def run_sweep(options: Namespace) -> int:
     print(study.summary())
     print(f"{len(study) / seconds:,.0f} cases per second: {seconds:.1f} s, with compilation\n")
     _print_some_cases(study)
+    if model.sense < 0:
+        print("The model maximises, so `objective` is the negative of its own.")
     for path in filter(None, (options.out, options.plot)):
         print(f"Wrote {path}")
     return int(not np.all(study.solution.success))
+
+
+def _model(options: Namespace) -> Model:
+    return inputs.with_settings(load_model(options.model, options.relax_integers), options.set)
 
 
 def _solver_options(options: Namespace) -> dict[str, Any]:

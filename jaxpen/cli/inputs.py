@@ -1,49 +1,24 @@
-"""What the command line names: a model, parameter values, and files to write."""
+"""What the command line names: parameter values, and files to write."""
 
-import importlib.util
 import os
-import sys
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from .. import problems
-from ..modelling.problem import Problem
+from ..modelling.named import values_of
+from ..studies.entries import entries_of, overridden
 from ..tables.names import parameter_named, resembled
+from .models import Model
 
 _LONGEST_AXIS = 10**8
-
-
-class Model(NamedTuple):
-    problem: Problem
-    x0: Any
-    args: Any
-
-
-def load_model(name: str) -> Model:
-    """A built-in problem, or what a Python file defines."""
-    if not name.endswith(".py"):
-        case = problems.get(name)
-        return Model(case.problem, case.x0, case.args)
-    spec = importlib.util.spec_from_file_location("jaxpen_model", name)
-    assert spec is not None and spec.loader is not None
-    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    sys.path.insert(0, str(Path(name).resolve().parent))  # As for a script, its neighbours import.
-    spec.loader.exec_module(module)
-    missing = [needed for needed in ("problem", "x0") if not hasattr(module, needed)]
-    if missing:
-        raise ValueError(
-            f"{name} must define `problem`, `x0` and usually `args`, but has no `{missing[0]}`."
-        )
-    return Model(module.problem, module.x0, getattr(module, "args", None))
 
 
 def parameter_names(model: Model) -> list[str]:
     if not isinstance(model.args, dict) or not model.args:
         raise ValueError("This problem has no parameters to set: its `args` is not a dict of them.")
-    return list(model.args)
+    return [*model.args, *entries_of(model.args)]
 
 
 def assignments(flag: str, texts: Iterable[str], model: Model) -> dict[str, np.ndarray]:
@@ -57,7 +32,7 @@ def assignments(flag: str, texts: Iterable[str], model: Model) -> dict[str, np.n
             hint = f" Did you mean {meant!r}?" if (meant := resembled(given, names)) else ""
             raise ValueError(
                 f"{flag} {text}: {given!r} is not a parameter.{hint} The parameters are: "
-                f"{', '.join(names)}."
+                f"{', '.join(names)[:1000]}."
             )
         if name in found:
             raise ValueError(f"{flag} gives {name!r} twice.")
@@ -84,7 +59,11 @@ def with_settings(model: Model, texts: list[str]) -> Model:
     """The model after its `--set` arguments."""
     args = model.args
     for name, values in assignments("--set", texts, model).items():
-        default = args[name]
+        if name not in args and values.size == 1:
+            changed = overridden(args, {name: values}, entries_of(args))
+            args = args | jax.tree.map(lambda rows: rows[0], changed)
+            continue
+        default = values_of(args.get(name, 0.0))
         if values.size != np.size(default):
             raise ValueError(
                 f"--set gives {name!r} {values.size} value(s), but it has {np.size(default)}."

@@ -11,6 +11,7 @@ examples:
   jaxpen solve hs71 --set product=27
   jaxpen sweep ten_bar_truss --grid load=80:120:100 --grid stress=20,25,30
   jaxpen sweep model.py --table cases.csv --out results.csv --checkpoint progress/
+  jaxpen model.nl -AMPL tol=1e-6    (as AMPL and JuMP call a solver)
 
 exit codes:
   0 every case was solved; 1 some were not; 2 a mistake in the command or its files
@@ -26,7 +27,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         "jaxpen", description="Constrained nonlinear optimisation.", **shared
     )
-    parser.add_argument("--version", action="version", version=f"jaxpen {version('jaxpen')}")
+    parser.add_argument("-v", "--version", action="version", version=f"jaxpen {version('jaxpen')}")
     commands = parser.add_subparsers(dest="command", required=True)
     commands.add_parser("problems", help="list the built-in problems")
     solve = commands.add_parser("solve", help="solve one problem", **shared)
@@ -34,7 +35,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     for command in (solve, sweep):
         add = command.add_argument
-        add("model", help="a built-in problem, or a Python file that defines problem, x0 and args")
+        add("model", help="a built-in problem, an .nl file, or a Python file that defines a model")
         add(
             "--set",
             action="extend",
@@ -48,6 +49,7 @@ def build_parser() -> argparse.ArgumentParser:
         add("--max-steps", type=int, metavar="N", help="the limit on iterations")
         add("--time-limit", type=float, metavar="S", help="the seconds for each problem")
         add("--plot", metavar="FILE", help="write a picture, such as study.png")
+        add("--relax-integers", action="store_true", help="treat integer variables as continuous")
         add("--float32", action="store_true", help="solve in single precision")
         add("--no-cache", action="store_true", help="do not keep compiled programs on disk")
         add("--debug", action="store_true", help="show the traceback of an error")

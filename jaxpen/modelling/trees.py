@@ -12,6 +12,8 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PyTree
 
+from .named import is_named, stem
+
 
 def is_number(value: Any) -> bool:
     """Whether `value` is a Python number or a scalar array."""
@@ -186,7 +188,7 @@ def named_entries(tree: PyTree, root: str, batch_axes: int = 0) -> dict[str, np.
     `root` names entries that no dict key or attribute names.
     """
     entries = {}
-    for path, leaf in jax.tree.leaves_with_path(sealed(tree)):
+    for path, leaf in jax.tree.leaves_with_path(sealed(tree), is_named):
         name = ""
         for step in path:
             if isinstance(step, jax.tree_util.SequenceKey):
@@ -195,6 +197,11 @@ def named_entries(tree: PyTree, root: str, batch_axes: int = 0) -> dict[str, np.
                 key = jax.tree_util.keystr((step,), simple=True)
                 name = f"{name}.{key}" if name else key
         values = np.asarray(leaf)
+        if is_named(leaf):
+            for place, label in enumerate(leaf.names.labels):
+                own = label if name in ("", stem(label)) else f"{name}.{label}"
+                entries[own] = values[..., place]
+            continue
         for index in np.ndindex(values.shape[batch_axes:]):
             suffix = f"[{','.join(map(str, index))}]" if index else ""
             entries[(name or root) + suffix] = values[(..., *index)]

@@ -17,7 +17,6 @@ import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 from jaxtyping import Array
 
-from ..linalg.matrices import take
 from ..native.expansion.moves import MOVES
 from ..native.jaxprs import (
     CALLS,
@@ -31,6 +30,7 @@ from ..native.jaxprs import (
     name_of,
     opened,
 )
+from .pool import Pool
 
 # A jaxpr with fewer equations is quick enough. One that would not shrink by half is left alone.
 _LONG, _GAIN = 300, 2
@@ -143,37 +143,7 @@ def _live(jaxpr: Jaxpr) -> tuple[list[Equation], set]:
     return live, {var for var in summed if reads[var] == 1}
 
 
-class _Pool:
-    """The arrays computed so far, and where in them each numbered entry is."""
-
-    def __init__(self, count: int):
-        self._arrays: list[Any] = []
-        self._array, self._place = np.zeros((2, count), int)
-
-    def keep(self, entries: np.ndarray, array: Any) -> None:
-        self._array[entries] = len(self._arrays)
-        self._place[entries] = np.arange(entries.size).reshape(entries.shape)
-        self._arrays.append(array)
-
-    def fetch(self, entries: np.ndarray, dtype: Any) -> Any:
-        numbers, which = np.unique(self._array[entries].ravel(), return_inverse=True)
-        # Constants come first, and are joined at once.
-        arrays = [self._arrays[number] for number in numbers]
-        starts = np.cumsum([0, *(array.size for array in arrays)])
-        places = starts[which] + self._place[entries].ravel()
-        known = next(
-            (k for k, a in enumerate(arrays) if not isinstance(a, np.ndarray)), len(arrays)
-        )
-        constants = np.concatenate([np.zeros(0, dtype), *map(np.ravel, arrays[:known])])
-        if known == len(arrays):
-            return constants[places].reshape(entries.shape)
-        flat = jnp.concatenate([constants] * bool(known) + [a.ravel() for a in arrays[known:]])
-        if np.all(np.diff(places) == 1):
-            return flat[places[0] : places[-1] + 1].reshape(entries.shape)
-        return take(flat, places).reshape(entries.shape)
-
-
-def _run(items: list[_Item], dtypes: Sequence, pool: _Pool) -> None:
+def _run(items: list[_Item], dtypes: Sequence, pool: Pool) -> None:
     eqn = items[0].eqn
     function: Callable = functools.partial(bind, eqn) if eqn else lambda terms: [jnp.sum(terms, 0)]
     stacks = [np.stack(arrays) for arrays in zip(*(item.operands for item in items), strict=True)]
@@ -195,7 +165,7 @@ def _run(items: list[_Item], dtypes: Sequence, pool: _Pool) -> None:
 def _evaluate(jaxpr: Jaxpr, *inputs: Array) -> list:
     grouping = _Grouping()
     given = [grouping.value(array, 1 << k) for k, array in enumerate(inputs)]
-    results, pool = grouping.walk(jaxpr, given), _Pool(grouping.count)
+    results, pool = grouping.walk(jaxpr, given), Pool(grouping.count)
     for entries, array in sorted(
         grouping.given, key=lambda pair: isinstance(pair[1], jax.core.Tracer)
     ):

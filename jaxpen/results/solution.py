@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from ..modelling.named import Named, is_named
 from ..modelling.trees import named_entries, sealed, unsealed
 from .optimality import KKT
 from .status import Status
@@ -124,12 +125,19 @@ class Solution(eqx.Module):
             # The path begins with a place in `staged`, and for multipliers with their kind.
             own = path[2:] if path[0].idx == len(staged) - 1 else path[1:]
             seen.update(names := {jax.tree_util.keystr((step,), simple=True) for step in own})
+            if is_named(leaf):
+                seen.update(leaf.keys())
+                later = np.arange(leaf.shape[-1])
+                for name, places in leaf.names.arrays.items():
+                    if places.ndim and not kept & {name, *names}:
+                        later[places[:-1]] = places[1:]
+                return Named(leaf.values[..., later], leaf.names)
             if not eqx.is_array(leaf) or leaf.ndim == axis or names & kept:
                 return leaf
             count = leaf.shape[axis]
             return jnp.take(leaf, np.minimum(np.arange(count) + 1, count - 1), axis)
 
-        x, ineq, eq, multipliers = jax.tree.map_with_path(shift, staged)
+        x, ineq, eq, multipliers = jax.tree.map_with_path(shift, staged, is_leaf=is_named)
         if unknown := sorted(kept - seen):
             raise ValueError(f"`keep` names {unknown}, but the solution has only {sorted(seen)}.")
         return dataclasses.replace(self, x=x, ineq=ineq, eq=eq, multipliers=multipliers)

@@ -20,6 +20,7 @@ from ..results.points import blank_solution
 from ..results.solution import Solution
 from .cases import Cases
 from .checkpoint import probe
+from .entries import entries_of, overridden
 from .workers import Arrays, run_blocks
 
 _BLOCK_BYTES = 2**25
@@ -42,6 +43,7 @@ class Blocks:
         self.args = args
         self.cases = cases
         self.options = options
+        self._entries = entries_of(args) if set(cases.parameters) - set(args) else {}
         self.dtype = working_dtype(x0, args | cases.parameters)
         # Whole numbers in a column do not make a real parameter an integer.
         self.real = [
@@ -78,8 +80,8 @@ class Blocks:
         }
 
     def _args_of(self, number: int) -> dict:
-        columns = self.columns(np.array([number]))
-        return self.args | {name: values[0, ...] for name, values in columns.items()}
+        changed = overridden(self.args, self.columns(np.array([number])), self._entries)
+        return self.args | jax.tree.map(lambda values: values[0, ...], changed)
 
     def probes(self) -> np.ndarray:
         numbers = 0, self.cases.size // 2, self.cases.size - 1
@@ -97,12 +99,13 @@ class Blocks:
 
     def _solve(self, own: dict, warm_start: Solution | None) -> tuple[Solution, dict]:
         def at(moved: dict) -> tuple[dict, Solution]:
-            of_args = dict.fromkeys(self.args) | dict.fromkeys(own, 0)
+            changed = overridden(self.args, own | moved, self._entries)
+            of_args = dict.fromkeys(self.args) | dict.fromkeys(changed, 0)
             x0, in_axes = (self.x0, None) if warm_start is None else (warm_start.x, 0)
             solution = solve_batch(
                 self.problem,
                 x0,
-                self.args | own | moved,
+                self.args | changed,
                 in_axes=(in_axes, of_args),
                 warm_start=warm_start,
                 **self.options,

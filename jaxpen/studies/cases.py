@@ -10,6 +10,7 @@ import numpy as np
 
 from ..tables.decimals import readings
 from ..tables.names import parameter_named, resembled
+from .entries import entries_of
 from .labels import Index, as_label
 
 
@@ -80,9 +81,11 @@ def make_cases(args: Mapping[str, Any], grid: Any, table: Any, labels: Iterable[
         raise ValueError(f"The columns of `table` differ in length: {listed}.")
     known = ", ".join(args)
     parameters, others = {}, {}
+    entries = entries_of(args) if any(str(c) not in args for c in columns) else {}
     for column, values in columns.items():
         numbers = _as_numbers(values)
         name = parameter_named(column, args) if args else (column if numbers is not None else None)
+        name = name or parameter_named(column, entries)
         if name is None or column in labels:
             others[str(column)] = values
         elif name in parameters:
@@ -94,11 +97,14 @@ def make_cases(args: Mapping[str, Any], grid: Any, table: Any, labels: Iterable[
             )
         else:
             parameters[name] = numbers
-    unset = [name for name in args if name not in parameters]
+    touched = {entries[name][0] if name in entries else name for name in parameters}
+    unset = [name for name in args if name not in touched]
     for column in [column for column in others if column not in labels]:
         if table is not None and not _looks_numeric(others[column]):
             continue
-        meant = resembled(column, unset)
+        meant = resembled(column, unset) or next(
+            (n for n in touched if str(column).startswith(f"{n}[")), None
+        )
         if meant is not None or table is None:
             hint = f"Did you mean {meant!r}? " if meant else ""
             escape = " If it is only a label, say so with `labels` (`--label` in the shell)." * (

@@ -13,7 +13,11 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from ..modelling.named import Named, Names
+
 FORMAT_VERSION = 1
+# A `Named` vector is a dict of its labels, under this key, and its values.
+_LABELS = "jaxpen.labels"
 PARTIAL = ".partial"
 
 
@@ -53,6 +57,8 @@ def write(path: str | os.PathLike, kind: str, tree: PyTree) -> None:
             name = f"array_{len(arrays)}"
             arrays[name] = np.asarray(node)
             return {"array": name}
+        if isinstance(node, Named):
+            return describe({_LABELS: np.array(node.names.labels, str), "values": node.values})
         if type(node) in (list, tuple):
             return {type(node).__name__: list(map(describe, node))}
         if jax.tree_util.all_leaves([node]):  # Such as a network's activation function.
@@ -81,7 +87,10 @@ def read(path: str | os.PathLike, kind: str) -> Any:
             items = [build(item, arrays) for item in content]
             return items if tag == "list" else tuple(items)
         if tag == "dict":
-            return {key: build(item, arrays) for key, item in content}
+            found = {key: build(item, arrays) for key, item in content}
+            if _LABELS in found:
+                return Named(found["values"], Names(tuple(found[_LABELS].tolist())))
+            return found
         return arrays[content] if tag == "array" else content
 
     with open(path, "rb") as file:

@@ -4,10 +4,12 @@ import importlib
 from types import ModuleType
 
 _EXTRAS = {
+    "casadi": "casadi",
     "matplotlib": "plot",
     "openpyxl": "excel",
     "pandas": "tables",
     "pyarrow": "parquet",
+    "pyomo": "pyomo",
     "xarray": "tables",
 }
 
