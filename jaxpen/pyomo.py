@@ -96,7 +96,7 @@ class _Solver(base.SolverBase):
         return base.Availability.FullLicense
 
     def version(self) -> tuple[int, ...]:
-        return tuple(map(int, __version__.split(".")))
+        return tuple(int(part) for part in __version__.split(".") if part.isdigit())
 
     def solve(self, model: Any, **overrides: Any) -> Any:
         found, began, log = results.Results(), time.perf_counter(), io.StringIO()

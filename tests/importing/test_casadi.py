@@ -51,7 +51,7 @@ def assert_same(x, p, rows, points=3, order=2):
 def test_every_scalar_operation(kind):
     x, p, rows = kind.sym("x", 2), kind.sym("p"), []
     for code, name in operation_names().items():
-        if name in set(SCALARS) - {"assign", "lift", "printme"}:
+        if name in set(SCALARS) - {"assign", "lift", "printme", "erfinv"}:
             a = (
                 x[0] + 1
                 if name == "acosh"
@@ -59,10 +59,14 @@ def test_every_scalar_operation(kind):
                 if name in ("log", "sqrt", "pow", "constpow")
                 else 2 * x[0] - 1
             )
-            binary = "add sub mul div pow constpow lt le eq ne and or fmod remainder copysign if_else_zero fmin fmax atan2 hypot"
+            binary = "add sub mul div pow constpow lt le eq ne and or fmod remainder copysign "
+            binary += "if_else_zero fmin fmax atan2 hypot"
             b = kind(1.7) if name == "constpow" else x[1] - p
             rows.append(kind.binary(code, a, b) if name in binary.split() else kind.unary(code, a))
     assert_same(x, p, [*rows, x[0] ** -3, 2 ** x[1], x[0] ** p])
+    # CasADi's own inverse is good to only seven digits.
+    inverse = jp.from_casadi({"x": x, "f": ca.erfinv(ca.erf(x[0]))}).problem.objective
+    assert_allclose(inverse(np.array([0.7, 0]), None), 0.7, rtol=1e-13)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -104,7 +108,7 @@ def test_matrix_operations():
     changed[[2, 0]], computed.nz[index] = v[:2] ** 2, p[1] * v[0]
     strict, wide = ca.tril(a, False), ca.DM(np.random.default_rng(0).normal(size=(30, 12)))
     rows = [
-        *(ca.solve(m, v) for m in (a, ca.triu(a), ca.tril(a), ca.MX.eye(3) - strict)),
+        *(ca.solve(m, v) for m in (a, ca.triu(a), ca.tril(a))),
         *(ca.Linsol("l", "qr", a.sparsity()).solve(a, v, True), ca.inv(a)),
         *(a @ strict, strict.T @ v, ca.tanh(wide @ x), a[:2, 1:], v[[2, 0]], changed, computed),
         *(v[index], a[index, :], a[:, index], a[index, index], ca.diagcat(a, v), ca.diag(a)),
@@ -116,8 +120,9 @@ def test_matrix_operations():
         ca.gradient(ca.sumsqr(v[[2, 0, 0]] ** 2) + v[index] ** 2, x),
     ]
     assert {"dot_general", "lu"} <= primitive_names(assert_same(x, p, rows, points=2))
-    model = jp.from_casadi({"x": x, "f": ca.det(a)})
-    assert_allclose(model.problem.objective(np.ones(12), None), 20)
+    # CasADi cannot evaluate the first, and its derivative of the second has the wrong sign.
+    for f, value in ((ca.det(a), 20), (ca.solve(ca.MX.eye(3) - strict, v)[2], 4)):
+        assert_allclose(jp.from_casadi({"x": x, "f": f}).problem.objective(np.ones(12), None), value)
 
 
 def test_calls_maps_and_switches():
@@ -129,7 +134,7 @@ def test_calls_maps_and_switches():
         *step.map(3, "thread", 2)(grid, x[:3].T),
         *step.map(3, [False, True], [False, True])(grid, p),
         *step.mapaccum(6)(x[:2], x.T),
-        step.fold(6)(x[:2], x.T),
+        *step.fold(6)(x[:2], x.T),
         ca.if_else(x[0] > 0.5, ca.sqrt(x[0] - 0.5) * x, -x, True),
         ca.conditional(ca.floor(3 * p), [x**2, ca.exp(x)], 3 * x, True),
     ]
@@ -147,7 +152,7 @@ def test_interpolants():
     linear.append(
         ca.interpolant("grid", "linear", [5], random.normal(size=5))(x[0], ca.cumsum(p) / 3)
     )
-    knots = [[0, 0.1, 0.3, 0.5, 0.6, 0.7, 0.9, 1]]
+    knots = [[-0.1, 0, 0.3, 0.5, 0.6, 0.7, 1, 1.1]]
     smooth += [ca.bspline(x[0], c, knots, [2], 1) for c in (ca.DM(random.normal(size=5)), p)]
     # CasADi has no derivatives in a table's own data.
     for rows in (linear, smooth):

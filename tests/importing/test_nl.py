@@ -17,7 +17,7 @@ import jaxpen as jp
 from jaxpen.cli import main
 
 DATA = Path(__file__).parent.parent / "data"
-# The most of `x + y - (x y - 2)^2`, on `x^2 + y^2 = 4` and `x - y` in [1, 3], with a defined product.
+# The most of `x + y - (x y - 2)^2`, on `x^2 + y^2 = 4` and `1 <= x - y <= 3`. It defines `x y`.
 TEXT = (DATA / "circle.nl").read_bytes()
 
 
@@ -142,11 +142,11 @@ def test_pyomo_calls_the_command_as_it_calls_any_ampl_solver(monkeypatch, tmp_pa
     m.ring = pyo.Constraint(expr=m.x**2 + m.y**2 <= 5)
     m.dual, m.ipopt_zU_out = (pyo.Suffix(direction=pyo.Suffix.IMPORT) for _ in range(2))
     solver = pyo.SolverFactory("asl", executable=command)
-    solver.options.update(solver=command, max_iter=50)
+    solver.options.update({"solver": command, "max_iter": 50})
     pyo.assert_optimal_termination(solver.solve(m))
     assert_allclose([m.y.value, m.dual[m.ring], m.ipopt_zU_out[m.x]], [2, 0.25, 2.5], atol=1e-7)
-    program = "import sys, jaxpen_command as c; sys.argv[1:] = ['-v']; c.main(); print('jax' in sys.modules)"
-    printed = subprocess.check_output([sys.executable, "-c", program], text=True)
+    program = "import sys, jaxpen_command as c; c.main(); print('jax' in sys.modules)"
+    printed = subprocess.check_output([sys.executable, "-c", program, "-v"], text=True)
     assert printed.split() == ["jaxpen", jp.__version__, "False"]
 
 

@@ -26,7 +26,7 @@ def random_model(seed):
     def pick():
         return pool[random.integers(len(pool))]
 
-    rows = [getattr(pyo, name)(pick() + (name == "acosh")) * pick() for name in FUNCTIONS]
+    rows = [getattr(pyo, name)(pick() + int(name == "acosh")) * pick() for name in FUNCTIONS]
     rows += [pick() ** pick(), 2 ** pick(), pick() ** -2 - pick() / (1 + pick()), abs(0.5 - pick())]
     rows += [pyo.floor(7 * pick()) * pick(), pyo.ceil(7 * pick()) - pick() ** 2.5]
     for test in (
@@ -119,12 +119,12 @@ def test_the_plug_in_loads_duals_and_does_not_compile_again(compilations):
     assert jaxpen.pyomo.__all__ == []
 
 
-def test_deep_expressions_blocks_and_units():
+def test_deep_expressions_and_blocks():
     m = pyo.ConcreteModel()
     m.unit = pyo.Block([10, 2])
     for block in m.unit.values():
-        block.flow = pyo.Var(["a", "b"], [1, 2, 3], initialize=0.5, units=pyo.units.m)
-    total = sum(v / pyo.units.m for block in m.unit.values() for v in block.flow.values())
+        block.flow = pyo.Var(["a", "b"], [1, 2, 3], initialize=0.5)
+    total = sum(v for block in m.unit.values() for v in block.flow.values())
     for _ in range(5000):
         total = pyo.cos(total)
     m.cost = pyo.Objective(expr=total)

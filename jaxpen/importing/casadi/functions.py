@@ -100,7 +100,11 @@ class Translator:
         for k in range(f.n_instructions()):
             name, node = names[f.instruction_id(k)], f.instruction_MX(k)
             if name in ("input", "output"):
-                detail: Any = node.info()["ind"], node.info()["offset"], node.nnz()
+                detail: Any = (
+                    node.info()["ind"],
+                    node.info()["offset"],
+                    name == "input" and node.nnz(),
+                )
             else:
                 detail = self._operation(name, node, f)
             program.append((name, f.instruction_input(k), f.instruction_output(k), detail))

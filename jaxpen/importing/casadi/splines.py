@@ -55,8 +55,9 @@ def _pieces(knots: tuple[float, ...], degree: int) -> tuple[np.ndarray, np.ndarr
     """The distinct knots; and for each span, its first basis function and the polynomials of
     those that do not vanish there, in the share of the span. By Cox and de Boor's recursion.
     """
-    t = np.pad(knots, degree, "edge")
-    spans = np.flatnonzero(np.diff(t))
+    t = np.array(knots)
+    whole = t[degree : len(t) - degree]
+    spans = degree + np.flatnonzero(np.diff(whole))
     left, width = t[spans, None], np.diff(t)[spans, None]
     basis = np.zeros((len(spans), 1, degree + 1))
     basis[..., 0] = 1
@@ -69,7 +70,7 @@ def _pieces(knots: tuple[float, ...], degree: int) -> tuple[np.ndarray, np.ndarr
         basis = np.pad(basis - rising, ((0, 0), (0, 1), (0, 0))) + np.pad(
             rising, ((0, 0), (1, 0), (0, 0))
         )
-    return np.unique(t), (spans - degree).astype(np.int32), basis
+    return np.unique(whole), (spans - degree).astype(np.int32), basis
 
 
 def _horner(coefficients: Array, share: Array) -> Array:
@@ -80,9 +81,7 @@ def _horner(coefficients: Array, share: Array) -> Array:
 def bspline(
     x: Array, coefficients: Array, knots: tuple[tuple, ...], degrees: tuple[int, ...]
 ) -> Array:
-    """It is zero beyond its knots."""
-    xp = np if isinstance(coefficients, np.ndarray) else jnp
-    padded = xp.pad(coefficients, [*((degree, degree) for degree in degrees), (0, 0)])
+    """Its first and last whole spans go on to its end knots, and beyond those it is zero."""
     inside, firsts, weights = jnp.array(True), [], []
     for at, own, degree in zip(x, knots, degrees, strict=True):
         breaks, starts, basis = _pieces(own, degree)
@@ -90,14 +89,14 @@ def bspline(
         span = interval(breaks.astype(x.dtype), at)  # type: ignore[arg-type]
         left, scale = _row(np.stack([breaks[:-1], 1 / np.diff(breaks)], 1).astype(x.dtype), span)  # type: ignore[arg-type]
         share = (at - left) * scale
-        if len(knots) == 1 and xp is np:  # Then the curve's own polynomials are known.
+        if len(knots) == 1 and isinstance(coefficients, np.ndarray):  # Then the curve's own polynomials are known.
             curve = np.einsum(
-                "sjk,sjm->smk", basis, padded[starts[:, None] + np.arange(degree + 1)]
+                "sjk,sjm->smk", basis, coefficients[starts[:, None] + np.arange(degree + 1)]
             )
             return jnp.where(inside, _horner(_row(curve.astype(x.dtype), span), share), 0)
         firsts.append(_row(starts, span))  # type: ignore[arg-type]
         weights.append(_horner(_row(basis.astype(x.dtype), span), share))  # type: ignore[arg-type]
-    return jnp.where(inside, _contracted(padded, firsts, weights), 0)  # type: ignore[arg-type]
+    return jnp.where(inside, _contracted(coefficients, firsts, weights), 0)  # type: ignore[arg-type]
 
 
 def interpolating_coefficients(values: Array, grids: tuple, knots: tuple, degrees: tuple) -> Array:

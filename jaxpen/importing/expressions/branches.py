@@ -60,7 +60,7 @@ def with_guarded_branches(graph: Graph, outputs: Sequence[int]) -> list[int]:
         number, context = item
         op, operands, _ = node = nodes[number]
         # Arrays and blocks are no scalars, so their entries and their items are guarded.
-        if op != "array" and op != "block" and (own := home(*item)) != item:
+        if op != "array" and op != "block" and home(*item) != item:
             if graph.degrees[number] == CONSTANT:
                 return number
             test, side = context[-1]

@@ -113,7 +113,7 @@ def _loop(first: list[Group], table: np.ndarray, degrees: np.ndarray, later: np.
     kinds = np.stack([carried, fixed, degrees[columns].max(0)])
     feeds = []
     for kind in np.unique(kinds, axis=1).T:
-        own = np.flatnonzero(np.all(kinds.T == kind, 1))
+        own = np.flatnonzero(np.all(kind == kinds.T, 1))
         outside = columns[0, own] if kind[0] or kind[1] else columns[:, own]
         feeds.append(Feed(size + own, outside, columns[1, own] - start if kind[0] else None))
 
