@@ -82,7 +82,7 @@ class _Solver:
         raise AttributeError(f"jaxpen's `nlpsol` has no `{name}`. For batches, use `from_casadi`.")
 
     def stats(self) -> dict[str, Any]:
-        """Of the last call. If it had several columns, of the first that failed, or else the last."""
+        """Of the last call. Of several columns, the first that failed, or else the last."""
         return dict(self._stats)
 
     def __call__(self, *by_place: Any, **by_name: Any) -> Any:
@@ -123,13 +123,14 @@ class _Solver:
     def _model(
         self, lbx: np.ndarray, ubx: np.ndarray, lbg: np.ndarray, ubg: np.ndarray
     ) -> ImportedModel:
-        """The limits are parameters. Only which are finite, and which rows are equalities, is fixed."""
+        """The limits are parameters. Only which are finite, and which are equal, is fixed."""
         for side, low, high in (("x", lbx, ubx), ("g", lbg, ubg)):
             wrong = np.argwhere(~(low <= high) | (low == np.inf) | (high == -np.inf))
             if len(wrong):
                 at = tuple(wrong[0])
                 raise RuntimeError(
-                    f"Ill-posed problem: lb{side}[{at[1]}] is {low[at]} and ub{side}[{at[1]}] is {high[at]}."
+                    f"Ill-posed problem: lb{side}[{at[1]}] is {low[at]} "
+                    f"and ub{side}[{at[1]}] is {high[at]}."
                 )
         finite = [np.isfinite(limit).any(0) for limit in (lbx, ubx, lbg, ubg)]
         equal = np.all(lbg == ubg, 0)

@@ -85,7 +85,9 @@ def run(
         multipliers = model._multipliers(duals, reduced_costs)
         real, count = np.zeros(batch), np.zeros(batch, np.int32)
         point: Any = model.x0, real, multipliers.ineq, multipliers.eq, multipliers, count
-        options["warm_start"] = Solution(*point, KKT(*[real] * 3), Stats(*[count] * 3))  # type: ignore[arg-type]
+        unknown: Any = [real] * 3, [count] * 3
+        point += KKT(*unknown[0]), Stats(*unknown[1])
+        options["warm_start"] = Solution(*point)
     with jax.enable_x64(True):
         entry: Any = solve_batch if batch else solve
         solution = entry(

@@ -1,6 +1,7 @@
 """Importing this registers `SolverFactory("jaxpen")`, in both of Pyomo's interfaces."""
 
 import datetime
+import importlib.metadata
 import io
 import time
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from . import __version__, plug_in
+from . import plug_in
 from .importing.pyomo import Components, read_components
 from .importing.statement import NoVariablesError
 from .results.solution import Solution
@@ -96,7 +97,8 @@ class _Solver(base.SolverBase):
         return base.Availability.FullLicense
 
     def version(self) -> tuple[int, ...]:
-        return tuple(int(part) for part in __version__.split(".") if part.isdigit())
+        parts = importlib.metadata.version("jaxpen").split(".")
+        return tuple(int(part) for part in parts if part.isdigit())
 
     def solve(self, model: Any, **overrides: Any) -> Any:
         found, began, log = results.Results(), time.perf_counter(), io.StringIO()

@@ -43,7 +43,8 @@ def run_ampl(arguments: Sequence[str]) -> int:
     solution = plug_in.run(file.model, settings, file.duals, costs)
     status = Status(int(solution.status))
     message = (
-        f"jaxpen {__version__}: {status.name}; objective {file.model.sense * solution.objective:.12g}\n"
+        f"jaxpen {__version__}: {status.name}; "
+        f"objective {file.model.sense * solution.objective:.12g}\n"
         f"{solution.stats.iterations} iterations. {solution.message}"
     )
     print(message)

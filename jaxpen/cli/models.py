@@ -62,12 +62,12 @@ def _imported(path: str, names: dict[str, Any], relax_integers: bool) -> Importe
             "`nlp` dict or imported model. "
             + (f"Of {', '.join(found)}, name one `model`." if found else "It has no `problem`.")
         )
-    model = found["model"] if "model" in found else next(iter(found.values()))
+    model: Any = found["model"] if "model" in found else next(iter(found.values()))
     if ready:
         return model
     if isinstance(model, dict):
         call = {"x0": "x0", "p": "p0"} | {name: name for name in ("lbx", "ubx", "lbg", "ubg")}
-        return from_casadi(model, **{key: names.get(name) for key, name in call.items()})
+        return from_casadi(model, **{k: names[name] for k, name in call.items() if name in names})
     if not _is(model, "casadi", "Opti"):
         return from_pyomo(model, relax_integers=relax_integers)
     # An `Opti` has no names of its own, so its symbols take those of the file.

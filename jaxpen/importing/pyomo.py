@@ -70,7 +70,7 @@ class _Walker:
         self._roots.append(root := absent if expression is None else expression)
         return depth_first(self._visit, root, self._known, id)
 
-    def _visit(self, e: Any) -> Generator:
+    def _visit(self, e: Any) -> Generator[Any, int, int]:
         graph = self.graph
         if isinstance(e, numbers.Real | np.bool_):
             return graph.constant(e)  # type: ignore[arg-type]
@@ -80,7 +80,7 @@ class _Walker:
             return self._leaf(e)
         if e.is_named_expression_type():
             return (yield e.expr)
-        kind, operands = self._kind(e), []
+        kind, operands = self._kind(e), list[int]()
         self._roots.append(arguments := e.args)
         for argument in arguments:
             operands.append((yield argument))
@@ -138,7 +138,7 @@ def _check_components(model: Any, pyomo: Any) -> None:
             for component in model.component_data_objects(kind, active=True):
                 raise ValueError(
                     f"jaxpen cannot solve `{component.name}`, which is a {kind.__name__}. Apply "
-                    "the Pyomo transformation that turns it into plain constraints, or deactivate it."
+                    "the transformation that turns it into plain constraints, or deactivate it."
                 )
 
 

@@ -132,8 +132,8 @@ class ImportedModel:
     def __repr__(self) -> str:
         return (
             f"ImportedModel: {'maximise' if self.sense < 0 else 'minimise'} over "
-            f"{np.size(values_of(self.x0))} variable(s), with {len(self._sides.low)} constraint(s). "
-            f"Parameters: {', '.join(self.args)[:200] or 'none'}."
+            f"{np.size(values_of(self.x0))} variable(s), with {len(self._sides.low)} "
+            f"constraint(s). Parameters: {', '.join(self.args)[:200] or 'none'}."
         )
 
 

@@ -122,7 +122,9 @@ def test_matrix_operations():
     assert {"dot_general", "lu"} <= primitive_names(assert_same(x, p, rows, points=2))
     # CasADi cannot evaluate the first, and its derivative of the second has the wrong sign.
     for f, value in ((ca.det(a), 20), (ca.solve(ca.MX.eye(3) - strict, v)[2], 4)):
-        assert_allclose(jp.from_casadi({"x": x, "f": f}).problem.objective(np.ones(12), None), value)
+        assert_allclose(
+            jp.from_casadi({"x": x, "f": f}).problem.objective(np.ones(12), None), value
+        )
 
 
 def test_calls_maps_and_switches():

@@ -16,7 +16,7 @@ _ADVICE = {
         '"rk" integrator with the option `{"simplify": True}`'
     ),
     "Rootfinder": "a root finder. Make its unknowns variables, and its equations constraints",
-    "Nlpsol": "a solver. State its optimality conditions as constraints, or nest `jaxpen.solve` in JAX",
+    "Nlpsol": "a solver. Make its optimality conditions constraints, or nest `jaxpen.solve`",
 }
 _OTHERWISE = (
     "a callback or other code that CasADi cannot show as expressions. Write it with CasADi's "
@@ -58,7 +58,8 @@ class Translator:
             else family
         )
         raise ValueError(
-            f"Cannot translate `{function.name()}` ({kind}): it is {_ADVICE.get(family or '', _OTHERWISE)}."
+            f"Cannot translate `{function.name()}` ({kind}): "
+            f"it is {_ADVICE.get(family or '', _OTHERWISE)}."
         )
 
     def _scalar_program(self, f: Any) -> Step:

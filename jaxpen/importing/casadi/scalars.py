@@ -6,9 +6,9 @@ from collections.abc import Callable
 from ...tables.extras import require
 from ..expressions import Graph
 
-_SAME = """add sub:subtract mul:multiply div:divide pow:power constpow:power sq:square sqrt exp expm1
-log log1p sin cos tan asin acos atan atan2 sinh cosh tanh asinh acosh atanh fabs:abs sign copysign
-floor ceil fmod fmin:minimum fmax:maximum hypot erf erfinv lt:less le:less_equal eq:equal
+_SAME = """add sub:subtract mul:multiply div:divide pow:power constpow:power sq:square sqrt exp
+expm1 log log1p sin cos tan asin acos atan atan2 sinh cosh tanh asinh acosh atanh fabs:abs sign
+copysign floor ceil fmod fmin:minimum fmax:maximum hypot erf erfinv lt:less le:less_equal eq:equal
 ne:not_equal not:negation and:logical_and or:logical_or"""
 
 

@@ -89,7 +89,8 @@ def bspline(
         span = interval(breaks.astype(x.dtype), at)  # type: ignore[arg-type]
         left, scale = _row(np.stack([breaks[:-1], 1 / np.diff(breaks)], 1).astype(x.dtype), span)  # type: ignore[arg-type]
         share = (at - left) * scale
-        if len(knots) == 1 and isinstance(coefficients, np.ndarray):  # Then the curve's own polynomials are known.
+        if len(knots) == 1 and isinstance(coefficients, np.ndarray):
+            # The curve's own polynomials are known.
             curve = np.einsum(
                 "sjk,sjm->smk", basis, coefficients[starts[:, None] + np.arange(degree + 1)]
             )

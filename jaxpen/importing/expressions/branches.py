@@ -55,7 +55,7 @@ def with_guarded_branches(graph: Graph, outputs: Sequence[int]) -> list[int]:
     def home(number: int, context: Context) -> tuple[int, Context]:
         return number, next(own for own in contexts[number] if _holds(own, context))
 
-    def visit(item: tuple[int, Context]) -> Generator:
+    def visit(item: tuple[int, Context]) -> Generator[tuple[int, Context], int, int]:
         """The node as it is read in a context."""
         number, context = item
         op, operands, _ = node = nodes[number]
@@ -67,7 +67,7 @@ def with_guarded_branches(graph: Graph, outputs: Sequence[int]) -> list[int]:
             value = yield number, context[:-1]
             sides = (value, graph.one) if side else (graph.one, value)
             return graph.select((yield home(test, context[:-1])), *sides)
-        given = []
+        given: list[int] = []
         for place, operand in enumerate(operands):
             inner = _entered(context, op, operands, place)
             if op == "item" or (op == "select" and len(home(operand, inner)[1]) < len(inner)):

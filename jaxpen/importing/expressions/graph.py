@@ -217,7 +217,7 @@ _METHODS = frozenset("add subtract multiply square divide power negation select"
 
 
 def depth_first(
-    visit: Callable[[Any], Generator],
+    visit: Callable[[Any], Generator[Any, Any, Any]],
     root: Any,
     known: dict,
     key: Callable[[Any], Hashable] = lambda item: item,

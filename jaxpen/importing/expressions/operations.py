@@ -1,5 +1,6 @@
 """The elementwise operations. Truth is any value but zero, and a test gives one or zero."""
 
+import importlib
 from collections.abc import Callable
 from typing import Any
 
@@ -31,8 +32,6 @@ def on_arrays(name: str) -> Callable[..., Any]:
 def on_numbers(name: str, *values: float) -> float:
     if name == "stop_gradient":
         return values[0]
-    module: Any = np
-    if name not in _SHARED | TESTS:
-        from scipy import special as module  # Slow to import.
+    module = np if name in _SHARED | TESTS else importlib.import_module("scipy.special")
     with np.errstate(all="ignore"):
         return float(getattr(module, name)(*values))

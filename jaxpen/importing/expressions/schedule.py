@@ -58,7 +58,7 @@ def _members(graph: Graph, live: Sequence[int], polynomial: bool) -> list[list[i
                 heights[operand] = height
     kinds: dict[tuple, int] = {}
     ready, urgency = collections.defaultdict(list), dict[int, int]()
-    groups, done = [], [number for number in live if not waiting[number]]
+    groups, done = list[list[int]](), [number for number in live if not waiting[number]]
     while True:
         for finished in done:  # The list grows by the passive nodes that become ready.
             for number in readers.get(finished, ()):

@@ -44,7 +44,7 @@ def with_loops(schedule: Schedule) -> list[Group | Loop]:
         numbers.setdefault((op, data, *(array.shape for array in operands)), len(numbers))
         for op, data, operands, _ in groups
     ]
-    alike = collections.defaultdict(collections.deque)
+    alike = collections.defaultdict[int, collections.deque](collections.deque)
     last_reader = np.zeros(len(schedule.degrees), int)
     for k, group in enumerate(groups):
         alike[signatures[k]].append(k)

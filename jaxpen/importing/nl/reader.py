@@ -44,7 +44,7 @@ def read_nl(
 
 
 class _Segments:
-    """Each is known by its letter. A constraint or objective is its `C` or `O` plus its `J` or `G`."""
+    """Each is known by its letter. A constraint is its `C` plus its `J`, and likewise `O`, `G`."""
 
     def __init__(self, records: Records, header: Header):
         self.records, self.header, self.graph = records, header, Graph()
