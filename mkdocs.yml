@@ -53,8 +53,12 @@ nav:
       - troubleshooting.md
       - derivatives.md
       - sweeps.md
-      - scipy.md
       - command-line.md
+  - Coming from:
+      - scipy.md
+      - casadi.md
+      - pyomo.md
+      - ampl.md
   - Methods:
       - methods.md
       - algorithm.md
@@ -62,6 +66,9 @@ nav:
   - More examples:
       - notebooks/control.md
       - notebooks/classical_methods.md
+      - notebooks/from_casadi.md
+      - notebooks/from_pyomo.md
+      - notebooks/from_ampl.md
   - Measurements:
       - performance.md
       - papers.md

@@ -33,6 +33,7 @@ _MODULES = [
 ]
 # Users call these classes' methods. Those of solvers and minimisers are internal.
 _WITH_MEMBERS = {"AbstractPenalty", "HessianComparison", "Reference", "Solution", "Status", "Study"}
+_WITH_MEMBERS |= {"ImportedModel", "Named"}
 
 
 def _place(source: str) -> str:
