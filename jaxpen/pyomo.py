@@ -22,6 +22,7 @@ from pyomo.common.collections import ComponentMap  # noqa: E402
 from pyomo.common.tee import TeeStream, capture_output  # noqa: E402
 from pyomo.contrib.solver.common import base, config, factory, results, solution_loader, util  # noqa: E402
 from pyomo.core.staleflag import StaleFlagManager  # noqa: E402
+from pyomo.repn.plugins.nl_writer import NLWriter  # noqa: E402
 
 __all__: list[str] = []
 
@@ -91,6 +92,8 @@ def _exported(block: Any, name: str, components: list) -> np.ndarray:
 
 class _Solver(base.SolverBase):
     CONFIG = config.SolverConfig()
+    # Programs written for IPOPT set these. No file is written, so they have no effect.
+    CONFIG.declare("writer_config", NLWriter.CONFIG())
     _keeps_any_point = False
 
     def available(self) -> Any:
