@@ -1,6 +1,6 @@
 """Time models that are imported from CasADi's scalars, beside the same models in JAX.
 
-    python benchmarks/imports.py [MODEL[=SIZE] ...]
+python benchmarks/imports.py [MODEL[=SIZE] ...]
 """
 
 import sys

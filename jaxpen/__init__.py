@@ -17,7 +17,9 @@ from .results.solution import Solution
 from .results.status import Status
 from .scipy_adapter import minimize
 from .solvers import SUMT, PrimalDual
+from .studies.covariance import covariance
 from .studies.multistart import multistart
+from .studies.pareto import pareto
 from .studies.study import Study, load
 from .studies.sweep import sweep
 from .tables.reading import read_table
@@ -36,6 +38,7 @@ __all__ = [
     "Study",
     "check_gradients",
     "compare_hessians",
+    "covariance",
     "explain",
     "from_casadi",
     "from_pyomo",
@@ -46,6 +49,7 @@ __all__ = [
     "minimize",
     "multistart",
     "on_host",
+    "pareto",
     "penalties",
     "problems",
     "read_nl",
@@ -58,6 +62,6 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("casadi", "plot", "pyomo"):  # Each needs an extra, so it is imported on first use.
+    if name in ("casadi", "plot", "pyomo", "torch"):  # Each needs an extra.
         return importlib.import_module(f".{name}", __name__)
     raise AttributeError(f"module 'jaxpen' has no attribute {name!r}")

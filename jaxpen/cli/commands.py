@@ -1,5 +1,6 @@
 """What each command does. Each returns the exit code."""
 
+import functools
 import math
 import time
 from argparse import Namespace
@@ -12,6 +13,7 @@ import numpy as np
 
 from .. import problems
 from ..engine.entry import solve
+from ..studies.pareto import pareto
 from ..studies.storage import replacing
 from ..studies.study import Study
 from ..studies.sweep import sweep
@@ -22,6 +24,7 @@ from . import inputs
 from .models import Model, load_model
 
 _SHOWN_CASES, _SHOWN_COLUMNS = 5, 14
+_STUDY_OPTIONS = "active block_size checkpoint continuation polish retry sensitivities".split()  # noqa: SIM905
 
 
 def run_problems(options: Namespace) -> int:
@@ -50,6 +53,8 @@ def run_solve(options: Namespace) -> int:
 
 
 def run_sweep(options: Namespace) -> int:
+    if not options.grid and not options.table:
+        raise ValueError("Name the cases with --grid, --table or both.")
     inputs.check_outputs(
         [options.out, options.plot], [options.model, options.table, options.checkpoint]
     )
@@ -60,19 +65,29 @@ def run_sweep(options: Namespace) -> int:
     table = options.table and read_table(
         options.table, names, options.encoding, sheet=options.sheet
     )
-    write = _writer(options.out, grid, table)
+    count = math.prod(map(len, [*(grid or {}).values(), *list((table or {}).values())[:1]]))
+    run = functools.partial(sweep, grid=grid, table=table, labels=options.label)
+    return _run_study(options, model, run, count, draw, "overview")
 
-    began = time.perf_counter()
-    study = sweep(
+
+def run_pareto(options: Namespace) -> int:
+    inputs.check_outputs([options.out, options.plot], [options.model, options.checkpoint])
+    draw = _picture(options.plot)
+    model = _model(options)
+    objectives = {name: model.function("--objectives", name) for name in options.objectives}
+    run = functools.partial(pareto, objectives=objectives, points=options.points)
+    return _run_study(options, model, run, options.points ** len(objectives), draw, "front")
+
+
+def _run_study(
+    options: Namespace, model: Model, run: Callable, count: int, draw: Callable | None, kind: str
+) -> int:
+    """`run` solves `count` cases, and the function of `plot` named `kind` draws them."""
+    write, began = _writer(options.out, count), time.perf_counter()
+    study = run(
         *model[:3],
-        grid=grid,
-        table=table,
-        labels=options.label,
-        checkpoint=options.checkpoint,
-        sensitivities=options.sensitivities,
-        polish=options.polish,
-        retry=options.retry,
-        block_size=options.block_size,
+        outputs=options.outputs and model.function("--outputs", options.outputs),
+        **{name: getattr(options, name) for name in _STUDY_OPTIONS},
         **_solver_options(options),
     )
     seconds = time.perf_counter() - began
@@ -80,7 +95,7 @@ def run_sweep(options: Namespace) -> int:
     if options.out:
         write(study, options.out)
     if draw:
-        draw(lambda plot, axes: plot.overview(study, ax=axes))
+        draw(lambda plot, axes: getattr(plot, kind)(study, ax=axes))
     print(study.summary())
     print(f"{len(study) / seconds:,.0f} cases per second: {seconds:.1f} s, with compilation\n")
     _print_some_cases(study)
@@ -99,13 +114,12 @@ def _solver_options(options: Namespace) -> dict[str, Any]:
     return {name: getattr(options, name) for name in ("solver", "tol", "max_steps", "time_limit")}
 
 
-def _writer(path: str | None, grid: Any, table: Any) -> Callable[[Study, str], None]:
+def _writer(path: str | None, count: int) -> Callable[[Study, str], None]:
     """The method that writes the file. A missing extra or a full sheet fails before any work."""
     suffix = Path(path or "").suffix.lower()
     if suffix == ".xlsx":
         require("openpyxl")
-        lengths = [len(values) for values in (grid or table).values()]
-        workbook.check_size(math.prod(lengths) if grid else lengths[0])
+        workbook.check_size(count)
         return Study.to_excel
     if suffix in (".parquet", ".pq"):
         require("pyarrow")

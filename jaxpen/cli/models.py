@@ -2,6 +2,7 @@
 
 import importlib.util
 import sys
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,22 +16,29 @@ class Model(NamedTuple):
     x0: Any
     args: Any
     sense: int = 1
+    names: Mapping[str, Any] = {}
+    """All that a Python file defines."""
+
+    def function(self, flag: str, name: str) -> Callable:
+        if not callable(found := self.names.get(name)):
+            raise ValueError(f"{flag} {name}: the model's file defines no function of that name.")
+        return found
 
 
 def load_model(name: str, relax_integers: bool) -> Model:
+    names: dict[str, Any] = {}
     if name.lower().endswith((".nl", ".nl.gz")):
         found: Any = read_nl(name, relax_integers=relax_integers)
     elif not name.endswith(".py"):
         found = problems.get(name)
-    elif "problem" in (names := _run(name)):
-        if "x0" not in names:
-            raise ValueError(
-                f"{name} must define `problem`, `x0` and usually `args`, but has no `x0`."
-            )
-        return Model(names["problem"], names["x0"], names.get("args"))
-    else:
+    elif "problem" not in (names := _run(name)):
         found = _imported(name, names, relax_integers)
-    return Model(found.problem, found.x0, found.args, getattr(found, "sense", 1))
+    elif "x0" not in names:
+        raise ValueError(f"{name} must define `problem`, `x0` and usually `args`, but has no `x0`.")
+    else:
+        found = Model(names["problem"], names["x0"], names.get("args"))
+    sense = getattr(found, "sense", 1)
+    return Model(found.problem, found.x0, found.args, sense, names)
 
 
 def _run(path: str) -> dict[str, Any]:

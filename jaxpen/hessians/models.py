@@ -1,4 +1,4 @@
-"""The exact Hessian, and Prasad's."""
+"""The exact Hessian, and those that drop some second derivatives."""
 
 from typing import ClassVar
 
@@ -10,6 +10,7 @@ from ..linalg.vectors import Rows, Scalar, Vector
 from ..modelling.derivatives import differences, differentiate, linearise
 from ..modelling.model import Model, Point
 from ..modelling.sparsity import Curvature
+from ..modelling.squares import differentiate_squares
 
 
 class AbstractHessian(eqx.Module):
@@ -49,6 +50,25 @@ class Prasad(AbstractHessian):
     """
 
     curvature: ClassVar[Curvature] = Curvature.OBJECTIVE
+
+
+class GaussNewton(AbstractHessian):
+    """For `Problem.least_squares`: `2 J^T J`, from the residuals' Jacobian.
+
+    It drops the residuals' curvature as well as the constraints', so nothing is differentiated
+    twice.
+    """
+
+    curvature: ClassVar[Curvature] = Curvature.OBJECTIVE
+
+    def __call__(
+        self, model: Model, x: Vector, y: Rows, weight: Scalar | float = 1.0
+    ) -> tuple[Point, AbstractStoredMatrix]:
+        if model.form.residuals is None:
+            raise ValueError(
+                "`GaussNewton` needs residuals. State the problem with `Problem.least_squares`."
+            )
+        return differentiate_squares(model, x, self.curvature, y, weight)
 
 
 class FiniteDifference(AbstractHessian):

@@ -1,4 +1,4 @@
-"""Prasad's first-derivative Hessian beside the exact one, at a point."""
+"""A first-derivative Hessian beside the exact one, at a point."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ..hessians.models import Prasad
+from ..hessians.models import GaussNewton, Prasad
 from ..inner.base import Slopes
 from ..linalg.matrices import AbstractStoredMatrix
 from ..linalg.vectors import Rows, Scalar, Vector, positive_or
@@ -50,12 +50,20 @@ class _Local(NamedTuple):
     point: Point
     slopes: Slopes
     approximate: Square
+    of_objective: Square
 
 
-def _local(model: Model, flat: Vector, penalty: AbstractPenalty, r: ArrayLike) -> _Local:
+Approximation = Prasad | GaussNewton
+
+
+def _local(
+    model: Model, flat: Vector, penalty: AbstractPenalty, r: ArrayLike, hessian: Approximation
+) -> _Local:
+    if not isinstance(hessian, Approximation):
+        raise TypeError("`hessian` must be `Prasad()` or `GaussNewton()`.")
     if not penalty.is_smooth():
         raise ValueError("`penalty` has a kink, so it has no Hessian to compare.")
-    point, of_objective = Prasad()(model, flat, jnp.zeros(model.m, model.dtype))
+    point, of_objective = hessian(model, flat, jnp.zeros(model.m, model.dtype))
     count, r = model.form.ineq.size, jnp.asarray(r, model.dtype)
     penalty = penalty.fitted(point.constraints[:count])
 
@@ -68,27 +76,45 @@ def _local(model: Model, flat: Vector, penalty: AbstractPenalty, r: ArrayLike) -
     assert isinstance(point.jacobian, AbstractStoredMatrix)
     normals = point.jacobian.dense()
     penalty_part = normals.T @ (slopes.penalty_curvature[:, None] * normals)
-    return _Local(model, point, slopes, of_objective.dense() + penalty_part)
+    return _Local(model, point, slopes, of_objective.dense() + penalty_part, of_objective.dense())
 
 
 def approximate_hessian(
-    problem: Problem, x: PyTree, args: PyTree = None, *, penalty: AbstractPenalty, r: ArrayLike
+    problem: Problem,
+    x: PyTree,
+    args: PyTree = None,
+    *,
+    penalty: AbstractPenalty,
+    r: ArrayLike,
+    hessian: Approximation = Prasad(),
 ) -> Square:
-    """Prasad's Hessian alone, for which no constraint is differentiated twice."""
-    return _local(*model_at(problem, x, args), penalty, r).approximate
+    """The approximate Hessian alone, for which no constraint is differentiated twice."""
+    return _local(*model_at(problem, x, args), penalty, r, hessian).approximate
 
 
 def compare_hessians(
-    problem: Problem, x: PyTree, args: PyTree = None, *, penalty: AbstractPenalty, r: ArrayLike
+    problem: Problem,
+    x: PyTree,
+    args: PyTree = None,
+    *,
+    penalty: AbstractPenalty,
+    r: ArrayLike,
+    hessian: Approximation = Prasad(),
 ) -> HessianComparison:
     """Compare the Hessians of the unscaled `f + r sum(phi(c)) + sum(h**2) / r` at `x`.
 
     It works under `jit`, and under `vmap` over `x`, `r` and the penalty's numbers. A constraint or
     a bound is active if `x` is on or past it. So is a constraint whose term has a gradient of at
     least a hundredth of the largest. There may be up to 5,000 variables.
+
+    For a fit, `hessian=GaussNewton()` drops the residuals' curvature as well as the constraints'.
     """
-    model, point, slopes, approximate = _local(*studied(problem, x, args), penalty, r)
+    model, point, slopes, approximate, kept = _local(
+        *studied(problem, x, args), penalty, r, hessian
+    )
     dropped = dropped_part(model, point.x, slopes.y).dense()
+    if isinstance(hessian, GaussNewton):
+        dropped += Prasad()(model, point.x, slopes.y)[1].dense() - kept
     exact = approximate + dropped
 
     def norm_of_term(row: Array) -> Scalar:

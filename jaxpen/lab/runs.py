@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ..engine.entry import solve
-from ..hessians.models import AbstractHessian, Exact, Prasad
+from ..hessians.models import AbstractHessian, Exact, GaussNewton, Prasad
 from ..inner import AbstractMinimiser, Newton
 from ..modelling.problem import Problem
 from ..penalties import IVPF, LVPF, AbstractPenalty
@@ -21,7 +21,13 @@ from ..problems import Reference, get
 from ..results.solution import Solution
 from ..results.status import Status
 from ..solvers import SUMT, Schedule
-from .comparison import HessianComparison, compare_hessians
+from .comparison import Approximation, HessianComparison, compare_hessians
+
+
+def _compared(solver: SUMT) -> Approximation:
+    """Gauss and Newton's model if the solver uses it, and otherwise Prasad's."""
+    own = getattr(solver.inner, "hessian", None)
+    return own if isinstance(own, GaussNewton) else Prasad()
 
 
 def compare_along(
@@ -45,7 +51,9 @@ def compare_along(
     assert solution.history is not None
 
     def at(x: PyTree, r: Array) -> HessianComparison:
-        comparison = compare_hessians(problem, x, args, penalty=penalty.at_stage(r / r0), r=r)
+        comparison = compare_hessians(
+            problem, x, args, penalty=penalty.at_stage(r / r0), r=r, hessian=_compared(solver)
+        )
         return jax.tree.map(lambda leaf: jnp.where(jnp.isnan(r), jnp.nan, leaf), comparison)
 
     return solution, jax.jit(jax.vmap(at))(solution.history.x, solution.history.parameter)
@@ -125,7 +133,9 @@ def _run_grid(
         assert solution.history is not None
         r = solution.history.parameter[solution.stats.iterations]
         penalty = configured(setting).penalty.at_stage(r / setting[0])
-        comparison = compare_hessians(case.problem, solution.x, case.args, penalty=penalty, r=r)
+        comparison = compare_hessians(
+            case.problem, solution.x, case.args, penalty=penalty, r=r, hessian=_compared(solver)
+        )
         return comparison.relative_error, comparison.tangent_error
 
     compiled = jax.jit(jax.vmap(run)).lower(grid).compile()

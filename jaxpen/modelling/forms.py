@@ -69,7 +69,11 @@ def assemble(
     x: Vector,
     parameters: Parameters,
 ) -> Form:
-    """`parts` are the objective, the inequalities and the equalities; the rest are examples."""
+    """`parts` are the objective or the residuals, the inequalities and the equalities. The rest
+    are examples.
+    """
+    squares = parts[0].name == "residuals"
+    powers = ((1 + squares) * parts[0].degree, parts[1].degree, parts[2].degree)
     dtype, layouts = np.dtype(x.dtype), [Layout.of(part.traced.shapes) for part in parts[1:]]
     plain = [vectorised(part, part.traced.jaxpr) for part in parts]
     lacking = [
@@ -95,7 +99,7 @@ def assemble(
             return sums[0]([*parameters, y[:split]], x) + sums[1]([*parameters, y[split:]], x)
 
         return Form(
-            lambda p, x: objective(p, x).reshape(()),
+            lambda p, x: dot(r := objective(p, x), r) if squares else objective(p, x).reshape(()),
             lambda p, x: jnp.concatenate([ineq(p, x), eq(p, x)]),
             weighted_sum if any(lacking[1:]) else None,
             box,
@@ -106,12 +110,13 @@ def assemble(
             not any(lacking),
             any("custom_jvp_call" in primitive_names(part.traced.jaxpr) for part in parts[1:]),
             finite=finite,
-            degrees=tuple(part.degree for part in parts),
+            degrees=powers,
+            residuals=objective if squares else None,
         )
 
     *starts, kinks = np.cumsum([0, *(part.plan.kinks for part in parts)]).tolist()
     if not kinks:
-        objective, *constraints = (part.degree for part in parts)
+        objective, *constraints = powers
         programme = objective <= 2 and max(constraints) <= 1 and not any(lacking)
         return dataclasses.replace(
             form(plain), degree=max(int(objective), 1) if programme else None

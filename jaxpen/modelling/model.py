@@ -56,6 +56,8 @@ class Form:
     """
     switches: Callable[[Parameters, Vector], Array] | None = None
     """In a smoothed form: for each kink, the value that is zero on it."""
+    residuals: Callable[[Parameters, Vector], Array] | None = None
+    """If the objective is known to be the sum of their squares."""
     structure: Any = None
     """A `sparsity.Structure`. Without one, derivatives are dense."""
 
@@ -92,6 +94,10 @@ class Model:
 
     def constraints(self, x: Vector) -> Rows:
         return self.form.constraints(self.parameters, x)
+
+    def residuals(self, x: Vector) -> Array:
+        assert self.form.residuals is not None
+        return self.form.residuals(self.parameters, x)
 
     def weighted_sum(self, x: Vector, y: Rows) -> tuple[Scalar, Rows]:
         """`dot(y, constraints)`, to be differentiated, and the constraints."""

@@ -5,9 +5,21 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-from jaxtyping import PyTree
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
 
 Function = Callable[[Any, Any], Any]
+
+
+class SumOfSquares(eqx.Module):
+    """The objective of `Problem.least_squares`."""
+
+    residuals: Function
+
+    def __call__(self, x: PyTree, args: PyTree) -> Array:
+        leaves = jax.tree.leaves(self.residuals(x, args))
+        return jnp.asarray(sum(jnp.sum(jnp.square(leaf)) for leaf in leaves))
 
 
 class Problem(eqx.Module):
@@ -24,6 +36,23 @@ class Problem(eqx.Module):
     eq: Function | None = None
     lower: PyTree = None
     upper: PyTree = None
+
+    @classmethod
+    def least_squares(
+        cls,
+        residuals: Function,
+        ineq: Function | None = None,
+        eq: Function | None = None,
+        lower: PyTree = None,
+        upper: PyTree = None,
+    ) -> "Problem":
+        """Minimise the sum of the squares of `residuals(x, args)`, which is any pytree.
+
+        The default solver then begins with Levenberg and Marquardt's steps, and `covariance`
+        gives the errors of the fit.
+        """
+        _check_signature("residuals", residuals, ("x", "args"))
+        return cls(SumOfSquares(residuals), ineq, eq, lower, upper)
 
     def __check_init__(self) -> None:
         _check_signature("objective", self.objective, ("x", "args"))

@@ -14,8 +14,9 @@ from ..linalg.vectors import Vector
 from ..native.jaxprs import Traced
 from ..native.varying import evaluate_varying
 from .forms import Part, assemble
+from .integrators import with_plain_integrators
 from .model import Form, Model, Parameters
-from .problem import Problem
+from .problem import Problem, SumOfSquares
 from .trees import (
     Layout,
     argument_arrays,
@@ -59,7 +60,7 @@ def trace(problem: Problem, x0: PyTree, args: PyTree, dtype: np.dtype) -> tuple[
             return function(unsealed(layout.restore(x)), args)
 
         try:
-            traced = Traced.of(of_arrays, leaves, x)
+            traced = with_plain_integrators(Traced.of(of_arrays, leaves, x), layout.size)
         except _NEEDS_VALUES as error:
             raise UntraceableError(
                 f"JAX cannot trace `{name}`. Write it with `jax.numpy` in place of `numpy` "
@@ -79,8 +80,11 @@ def trace(problem: Problem, x0: PyTree, args: PyTree, dtype: np.dtype) -> tuple[
         closed_over.extend(traced.closed_over)
         return Part(name, traced, len(leaves), slice(first, len(leaves) + len(closed_over)))
 
+    objective = problem.objective
     parts = (
-        hoist("objective", lambda x, a: _scalar(problem.objective(x, a), dtype)),
+        hoist("residuals", _constraint("residuals", objective.residuals, dtype))
+        if isinstance(objective, SumOfSquares)
+        else hoist("objective", lambda x, a: _scalar(objective(x, a), dtype)),
         hoist("ineq", _constraint("ineq", problem.ineq, dtype)),
         hoist("eq", _constraint("eq", problem.eq, dtype)),
     )

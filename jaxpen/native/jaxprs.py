@@ -27,6 +27,7 @@ CALLS = frozenset(
 """Primitives whose value is that of the one jaxpr that they hold."""
 CUSTOM = frozenset(("custom_jvp_call", "custom_vjp_call"))
 """Those of them whose derivative is not that jaxpr's."""
+CONTROL = frozenset(("cond", "scan", "while"))
 
 
 def opened(jaxpr: Jaxpr) -> tuple[Jaxpr, list]:
@@ -122,6 +123,30 @@ def scan_parts(eqn: Equation) -> tuple[int, int]:
         for pair in ((eqn.outvars, body.outvars), (eqn.invars, body.invars))
     )
     return whole - carried, carried
+
+
+def rebuilt(eqn: Equation, operands: list, run: Callable[..., list]) -> list:
+    """The results of one of `CONTROL`, where `run(jaxpr, *inputs)` evaluates what it holds."""
+    name, params = name_of(eqn), eqn.params
+    if name == "cond":
+        branches = [functools.partial(run, branch) for branch in params["branches"]]
+        return jax.lax.switch(operands[0], branches, *operands[1:])
+    if name == "scan":
+        fixed, carried = scan_parts(eqn)
+
+        def body(carry: list, row: list) -> tuple[list, list]:
+            results = run(params["jaxpr"], *operands[:fixed], *carry, *row)
+            return results[:carried], results[carried:]
+
+        start, rows = operands[fixed : fixed + carried], operands[fixed + carried :]
+        carry, stacked = jax.lax.scan(body, start, rows, params["length"], params["reverse"])
+        return [*carry, *stacked]
+    split, stop = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+    return jax.lax.while_loop(
+        lambda carry: run(params["cond_jaxpr"], *operands[:split], *carry)[0],
+        lambda carry: run(params["body_jaxpr"], *operands[split:stop], *carry),
+        operands[stop:],
+    )
 
 
 class Traced(NamedTuple):

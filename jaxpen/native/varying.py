@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from ..control_flow import vary
 from .jaxprs import (
     CALLS,
+    CONTROL,
     Equation,
     Jaxpr,
     bind,
@@ -21,7 +22,7 @@ from .jaxprs import (
     name_of,
     opened,
     primitive_names,
-    scan_parts,
+    rebuilt,
 )
 
 
@@ -35,7 +36,7 @@ def evaluate_varying(jaxpr: Jaxpr, given: Sequence, axes: frozenset) -> list:
 
 
 def _apply(eqn: Equation, operands: list, axes: frozenset) -> list:
-    name, params = name_of(eqn), eqn.params
+    name = name_of(eqn)
 
     def run(jaxpr: Jaxpr, *inputs: Any) -> list:
         jaxpr, constants = opened(jaxpr)
@@ -47,26 +48,8 @@ def _apply(eqn: Equation, operands: list, axes: frozenset) -> list:
         return _with_rule(eqn, run)(*operands)
     if name in CALLS and name != "custom_vjp_call":
         return run(called(eqn), *operands)
-    if name == "cond":
-        branches = [lambda *a, branch=branch: run(branch, *a) for branch in params["branches"]]
-        return jax.lax.switch(operands[0], branches, *operands[1:])
-    if name == "scan":
-        fixed, carried = scan_parts(eqn)
-
-        def body(carry: list, row: list) -> tuple[list, list]:
-            results = run(params["jaxpr"], *operands[:fixed], *carry, *row)
-            return results[:carried], results[carried:]
-
-        start, rows = operands[fixed : fixed + carried], operands[fixed + carried :]
-        carry, stacked = jax.lax.scan(body, start, rows, params["length"], params["reverse"])
-        return [*carry, *stacked]
-    if name == "while":
-        split, stop = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-        return jax.lax.while_loop(
-            lambda carry: run(params["cond_jaxpr"], *operands[:split], *carry)[0],
-            lambda carry: run(params["body_jaxpr"], *operands[split:stop], *carry),
-            operands[stop:],
-        )
+    if name in CONTROL:
+        return rebuilt(eqn, operands, run)
     if name == "custom_vjp_call" and "pvary" in primitive_names(called(eqn)):
         raise TypeError(
             "Inside `shard_map`, a `custom_vjp` function cannot take a closed-over value that "

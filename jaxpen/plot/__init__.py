@@ -6,13 +6,14 @@ require("matplotlib")
 
 from .penalty_curves import error_term, penalty  # noqa: E402
 from .runs import conditioning, convergence, hessian_error, landscape  # noqa: E402
-from .studies import active_map, heatmap, lines, overview  # noqa: E402
+from .studies import active_map, front, heatmap, lines, overview  # noqa: E402
 
 __all__ = [
     "active_map",
     "conditioning",
     "convergence",
     "error_term",
+    "front",
     "heatmap",
     "hessian_error",
     "landscape",

@@ -26,7 +26,7 @@ def _varying(study: Study) -> dict[str, np.ndarray]:
     return {
         name: v
         for name, v in study.cases.parameters.items()
-        if v.ndim == 1 and len(np.unique(v)) > 1
+        if v.ndim == 1 and len(np.unique(v)) > 1 and name not in study.cases.tabled
     }
 
 
@@ -63,13 +63,13 @@ def lines(study: Study, column: str = "objective", *, ax: Axes | None = None) ->
     if name is None or not study.cases.is_grid:
         return curves(ax, x, {column: values}, marker=".", linewidth=0)
     numbers = np.arange(len(study)).reshape(study.cases.shape)
-    rows = np.moveaxis(numbers, list(parameters).index(name), -1).reshape(-1, len(varying[name]))
+    rows = np.moveaxis(numbers, study.cases.axes.index((name,)), -1).reshape(-1, len(varying[name]))
+    others = [k for k in (*study.cases.tabled, *varying) if k != name and parameters[k].ndim == 1]
     rows = rows[np.unique(np.linspace(0, len(rows) - 1, _MOST_LINES).astype(int))][
         :, np.argsort(varying[name])
     ]
     by_label = {
-        ", ".join(f"{k} = {parameters[k][row[0]]:.4g}" for k in varying if k != name): values[row]
-        for row in rows
+        ", ".join(f"{k} = {parameters[k][row[0]]:.4g}" for k in others): values[row] for row in rows
     }
     return curves(ax, x[rows[0]], by_label)
 
@@ -84,6 +84,22 @@ def overview(study: Study, *, ax: Axes | None = None) -> Axes:
         and np.prod(sizes) == len(study)
     )
     return (heatmap if is_map else lines)(study, ax=ax)
+
+
+def front(study: Study, *, ax: Axes | None = None) -> Axes:
+    """The result of `pareto`. A third objective is the colour, and dominated points are grey."""
+    names = [name[6:] for name in study.cases.parameters if name.startswith("limit.")]
+    if not names or "dominated" not in study.outputs:
+        raise ValueError("`front` draws the result of `jaxpen.pareto`.")
+    beaten, y = study.outputs["dominated"], _solved(study, "objective")
+    x, *third = (study.outputs[name] for name in names)
+    ax = labelled(ax, names[0], "objective")
+    ax.scatter(x[beaten], y[beaten], 12, "0.7", "x")
+    dots = ax.scatter(x[~beaten], y[~beaten], 12, third[0][~beaten] if third else COLOURS[0])
+    if third:
+        ax.figure.colorbar(dots, ax=ax, label=names[1])
+    ax.grid(alpha=0.3)
+    return ax
 
 
 def _binding(solution: Solution, bounds: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -111,10 +127,13 @@ def _binding(solution: Solution, bounds: bool) -> tuple[np.ndarray, np.ndarray]:
 def active_map(study: Study, *, bounds: bool = True, ax: Axes | None = None) -> Axes:
     """Which inequalities, and with `bounds` which bounds, bind over a grid with two axes.
 
-    A constraint binds where its multiplier is above 1e-4 of its largest in the study, and
-    that largest is not itself negligible. The commonest sets get a colour each.
+    Those are the study's own, if it was made with `active=True`. Otherwise a constraint binds
+    where its multiplier is above 1e-4 of its largest in the study, and that largest is not itself
+    negligible. The commonest sets get a colour each.
     """
     solved, (names, binding) = study.solution.success, _binding(study.solution, bounds)
+    if study.active is not None:
+        binding = np.array([study.active.get(name, solved & False) for name in names])
     always = binding[:, solved].all(1)
     sets, which, counts = np.unique(
         binding[:, solved].T, axis=0, return_inverse=True, return_counts=True

@@ -109,7 +109,7 @@ class Solution(eqx.Module):
 
     def lane(self, index: Any) -> "Solution":
         """One solution, or a slice, of a batch."""
-        return jax.tree.map(lambda leaf: leaf[index] if eqx.is_array(leaf) else leaf, self)
+        return jax.tree.map(lambda leaf: leaf[index] if hasattr(leaf, "shape") else leaf, self)
 
     def shifted(self, keep: Sequence[str] = ()) -> "Solution":
         """This solution one stage later, as the `warm_start` of a controller's next solve.

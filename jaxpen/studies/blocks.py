@@ -54,7 +54,7 @@ class Blocks:
         self.moving = [
             name for name in self.real if sensitivities and cases.parameters[name].ndim == 1
         ]
-        blank = blank_solution(form_of(problem, x0, self._args_of(0)))
+        blank = blank_solution(form_of(problem, x0, self.args_of(0)))
         slopes = {"objective": blank.objective, "x": blank.x}
         self.shapes = blank, dict.fromkeys(self.moving, slopes)
         self.case_bytes = sum(
@@ -66,7 +66,7 @@ class Blocks:
                 f"{cases.size * self.case_bytes / 1e9:,.0f} GB, more than "
                 f"this machine's {usable_memory() / 1e9:,.0f} GB. Split the sweep."
             )
-        self._with_slopes = eqx.filter_jit(self._solve)
+        self._with_slopes = eqx.filter_jit(self.traced)
 
     def suitable_size(self) -> int:
         """Enough blocks to share out, each long enough to keep the lanes full."""
@@ -79,16 +79,19 @@ class Blocks:
             for name, values in self.cases.take(chosen).items()
         }
 
-    def _args_of(self, number: int) -> dict:
-        changed = overridden(self.args, self.columns(np.array([number])), self._entries)
+    def overridden(self, columns: dict) -> dict:
+        return overridden(self.args, columns, self._entries)
+
+    def args_of(self, number: int) -> dict:
+        changed = self.overridden(self.columns(np.array([number])))
         return self.args | jax.tree.map(lambda values: values[0, ...], changed)
 
     def probes(self) -> np.ndarray:
         numbers = 0, self.cases.size // 2, self.cases.size - 1
-        return np.array([probe(self.problem, self.x0, self._args_of(k)) for k in numbers])
+        return np.array([probe(self.problem, self.x0, self.args_of(k)) for k in numbers])
 
     def first_objective(self) -> float:
-        return float(_objective_at(self.problem, self.x0, self._args_of(0)))
+        return float(_objective_at(self.problem, self.x0, self.args_of(0)))
 
     def restored(self, arrays: Arrays) -> tuple[Solution, dict[str, Any]]:
         """The solutions and their sensitivities."""
@@ -97,11 +100,13 @@ class Blocks:
     def empty(self, count: int) -> Arrays:
         return [np.zeros((count, *leaf.shape), leaf.dtype) for leaf in jax.tree.leaves(self.shapes)]
 
-    def _solve(self, own: dict, warm_start: Solution | None) -> tuple[Solution, dict]:
+    def traced(self, own: dict, warm_start: Solution | None, own_x0: bool) -> tuple[Solution, dict]:
+        """With `own_x0`, a cold start too is from the point of `warm_start`."""
+
         def at(moved: dict) -> tuple[dict, Solution]:
-            changed = overridden(self.args, own | moved, self._entries)
+            changed = self.overridden(own | moved)
             of_args = dict.fromkeys(self.args) | dict.fromkeys(changed, 0)
-            x0, in_axes = (self.x0, None) if warm_start is None else (warm_start.x, 0)
+            x0, in_axes = (warm_start.x, 0) if warm_start and own_x0 else (self.x0, None)
             solution = solve_batch(
                 self.problem,
                 x0,
@@ -128,8 +133,8 @@ class Blocks:
 
     def solve(self, chosen: np.ndarray, warm_start: Solution | None) -> Arrays:
         """Where `warm_start` is marked as failed, the solve starts cold from its point."""
-        results = (self._with_slopes if self.moving else self._solve)(
-            self.columns(chosen), warm_start
+        results = (self._with_slopes if self.moving else self.traced)(
+            self.columns(chosen), warm_start, True
         )
         return [np.asarray(leaf) for leaf in jax.tree.leaves(results)]
 

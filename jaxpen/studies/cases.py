@@ -23,11 +23,18 @@ class Cases:
     is_grid: bool
     index: Index | None = None
     """That of a DataFrame."""
+    tabled: tuple[str, ...] = ()
+    """Where a grid is crossed with a table: the table's parameters, which make the first axis."""
+
+    @property
+    def axes(self) -> list[tuple[str, ...]]:
+        """The parameters that vary along each. The labels go with the first."""
+        table = self.tabled if self.is_grid else tuple(self.parameters)
+        return [table] * bool(table) + [(name,) for name in self.parameters if name not in table]
 
     @property
     def shape(self) -> tuple[int, ...]:
-        lengths = tuple(map(len, self.parameters.values()))
-        return lengths if self.is_grid else lengths[:1]
+        return tuple(len(self.parameters[axis[0]]) for axis in self.axes)
 
     @property
     def size(self) -> int:
@@ -35,15 +42,11 @@ class Cases:
 
     def take(self, numbers: np.ndarray) -> dict[str, np.ndarray]:
         """The parameters of some cases."""
-        rows = (
-            np.unravel_index(numbers, self.shape)
-            if self.is_grid
-            else [numbers] * len(self.parameters)
-        )
-        return {
-            name: values[row]
-            for (name, values), row in zip(self.parameters.items(), rows, strict=True)
-        }
+        pairs = zip(self.axes, np.unravel_index(numbers, self.shape), strict=True)
+        return {name: self.parameters[name][places] for axis, places in pairs for name in axis}
+
+    def table_rows(self, numbers: np.ndarray) -> np.ndarray:
+        return numbers // (self.size // self.shape[0])
 
 
 def _as_numbers(values: np.ndarray) -> np.ndarray | None:
@@ -72,8 +75,21 @@ def _columns(source: Any, argument: str) -> dict[Any, np.ndarray]:
 
 def make_cases(args: Mapping[str, Any], grid: Any, table: Any, labels: Iterable[str] = ()) -> Cases:
     """Sort columns into parameters and labels. With empty `args`, numbers are parameters."""
-    if (grid is None) == (table is None):
-        raise ValueError("Give either `grid` or `table`.")
+    if grid is None and table is None:
+        raise ValueError("Give `grid`, `table` or both.")
+    if grid is None or table is None:
+        return _of_one(args, grid, table, labels, ())
+    axes = _of_one(args, grid, None, (), ()).parameters
+    rows = _of_one(args, None, table, labels, axes)
+    if twice := set(axes) & set(rows.parameters):
+        raise ValueError(f"`grid` and `table` both set the parameter {min(twice)!r}.")
+    return Cases(rows.parameters | axes, rows.labels, True, rows.index, tuple(rows.parameters))
+
+
+def _of_one(
+    args: Mapping[str, Any], grid: Any, table: Any, labels: Iterable[str], elsewhere: Iterable[str]
+) -> Cases:
+    """Those of a grid or of a table. Some parameters may be set `elsewhere`."""
     argument = "grid" if table is None else "table"
     columns, labels = _columns(grid if table is None else table, argument), set(labels)
     if table is not None and len({len(values) for values in columns.values()}) > 1:
@@ -98,7 +114,7 @@ def make_cases(args: Mapping[str, Any], grid: Any, table: Any, labels: Iterable[
         else:
             parameters[name] = numbers
     touched = {entries[name][0] if name in entries else name for name in parameters}
-    unset = [name for name in args if name not in touched]
+    unset = [name for name in args if name not in touched and name not in elsewhere]
     for column in [column for column in others if column not in labels]:
         if table is not None and not _looks_numeric(others[column]):
             continue

@@ -23,7 +23,9 @@ class Neighbours:
             return self._table_pairs[sources[self._table_pairs[:, 1]]]
         shape, numbers, pairs = self._cases.shape, np.flatnonzero(sources), []
         places = np.unravel_index(numbers, shape)
-        for axis, values in enumerate(self._cases.parameters.values()):
+        # The rows of a table that is crossed with the grid are separate studies.
+        for axis, (name, *_) in list(enumerate(self._cases.axes))[bool(self._cases.tabled) :]:
+            values = self._cases.parameters[name]
             order = np.argsort(values, stable=True) if values.ndim == 1 else np.arange(len(values))
             rank, stride = np.argsort(order)[places[axis]], int(np.prod(shape[axis + 1 :]))
             for beside in (rank - 1, rank + 1):

@@ -32,6 +32,10 @@ class Study:
     """How many cases reached a lower minimum from a neighbour; None if none was tried."""
     rescued: int | None = None
     """How many were solved only from a neighbour."""
+    outputs: dict[str, Any] = dataclasses.field(default_factory=dict)
+    """What the sweep's `outputs` gave."""
+    active: dict[str, np.ndarray] | None = None
+    """If asked for: by name, each limit that is ever active, and the cases in which it is."""
 
     def __len__(self) -> int:
         return self.cases.size
@@ -51,7 +55,9 @@ class Study:
             "iterations": solution.stats.iterations,
             "kkt_error": np.max([*vars(solution.kkt).values()], axis=0),
         }
-        columns: dict[str, np.ndarray] = {}
+        columns, numbers = dict[str, np.ndarray](), np.arange(*rows.indices(len(self)))
+        if self.active is not None:
+            results["active"] = _listed(self.active, numbers)
 
         def add(entries: dict[str, np.ndarray], prefix: str) -> None:
             for name, values in entries.items():
@@ -59,10 +65,13 @@ class Study:
                     name = f"{prefix}.{name}"
                 columns[name] = values
 
-        add({name: values[rows] for name, values in self.cases.labels.items()}, "label")
-        for name, values in self.cases.take(np.arange(*rows.indices(len(self)))).items():
+        of_table = self.cases.table_rows(numbers)
+        add({name: values[of_table] for name, values in self.cases.labels.items()}, "label")
+        for name, values in self.cases.take(numbers).items():
             add(named_entries(values, name, 1), "args")
         add(named_entries(solution.x, "x", 1), "x")
+        outputs = named_entries(self.outputs, "output", 1)
+        add({name: values[rows] for name, values in outputs.items()}, "output")
         columns |= results
         if constraints:
             multipliers = {"ineq": solution.multipliers.ineq, "eq": solution.multipliers.eq}
@@ -80,18 +89,25 @@ class Study:
     def to_dataframe(self, *, constraints: bool = False, index: bool = False) -> Any:
         """`columns` as a pandas DataFrame. With `index`, it has that of the table swept."""
         own = self.cases.index.to_pandas() if index and self.cases.index else None
+        if own is not None and self.cases.tabled:
+            own = own[self.cases.table_rows(np.arange(len(self)))]
         return require("pandas").DataFrame(self.columns(constraints=constraints), own)
 
     def to_xarray(self, *, constraints: bool = False) -> Any:
-        """A grid's results as an xarray Dataset, with a dimension per axis."""
-        axes = self.cases.parameters
-        if not self.cases.is_grid:
+        """A grid's results as an xarray Dataset, with a dimension per axis. A table that is
+        crossed with the grid has the dimension `case`.
+        """
+        cases = self.cases
+        if not cases.is_grid:
             raise ValueError("Only a sweep over a `grid` has axes. Use `to_dataframe` for a table.")
-        swept = sum(values[0].size for values in axes.values())
+        given = cases.labels | cases.parameters
+        swept = len(cases.labels) + sum(values[0].size for values in cases.parameters.values())
+        axis = {name: name for name in cases.parameters if name not in cases.tabled}
+        dimensions = ["case"] * bool(cases.tabled) + list(axis)
         columns = list(self.columns(constraints=constraints).items())[swept:]
-        data = {name: (list(axes), values.reshape(self.cases.shape)) for name, values in columns}
         return require("xarray").Dataset(
-            data, {name: values for name, values in axes.items() if values.ndim == 1}
+            {name: (dimensions, values.reshape(cases.shape)) for name, values in columns},
+            {name: (axis.get(name, "case"), v) for name, v in given.items() if v.ndim == 1},
         )
 
     def _parts(self, constraints: bool) -> Iterator[dict[str, np.ndarray]]:
@@ -157,8 +173,20 @@ class Study:
             "index": cases.index and cases.index.to_storage(),
             "improved": self.improved,
             "rescued": self.rescued,
+            "tabled": cases.tabled,
+            "outputs": self.outputs,
+            "active": self.active,
         }
         storage.write(path, "study", content)
+
+
+def _listed(flags: dict[str, np.ndarray], numbers: np.ndarray) -> np.ndarray:
+    """For each of these cases, the names whose flag is set."""
+    if not flags or not len(numbers):
+        return np.full(len(numbers), "")
+    table = np.column_stack([own[numbers] for own in flags.values()])
+    (sets, which), names = np.unique(table, axis=0, return_inverse=True), np.array(list(flags))
+    return np.array(["; ".join(names[own]) for own in sets])[which.ravel()]
 
 
 def load(path: str | os.PathLike) -> Study:
@@ -172,8 +200,10 @@ def load(path: str | os.PathLike) -> Study:
     }
     return Study(
         Solution(**solution),
-        Cases(**cases, index=index and labels.Index(None, index)),
+        Cases(**cases, index=index and labels.Index(None, index), tabled=stored.get("tabled", ())),
         stored["sensitivities"],
         stored.get("improved"),
         stored.get("rescued"),
+        stored.get("outputs", {}),
+        stored.get("active"),
     )

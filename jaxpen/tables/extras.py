@@ -10,6 +10,7 @@ _EXTRAS = {
     "pandas": "tables",
     "pyarrow": "parquet",
     "pyomo": "pyomo",
+    "torch": "torch",
     "xarray": "tables",
 }
 

@@ -13,6 +13,7 @@ from . import (  # noqa: F401
     reductions,
     routines,
     scans,
+    sorting,
     sparse,
 )
 from .expander import Expander, NeedsWide, check_type

@@ -19,7 +19,7 @@ _RAISED = 14
 # Of constant operands, these are computed while compiling. Anything else might have side effects,
 # and be in a branch that is never taken.
 _FOLDED = frozenset(
-    """eigh svd qr geqrf householder_product lu_pivots_to_permutation tridiagonal_solve nextafter
+    """eigh svd qr geqrf householder_product lu_pivots_to_permutation tridiagonal_solve
     reduce_precision reduce_window_sum reduce_window_max reduce_window_min population_count clz zeta
     regularized_incomplete_beta threefry2x32 bcoo_fromdense bcoo_sort_indices
     bcoo_sum_duplicates bcsr_fromdense bcsr_todense geqp3 ormqr hessenberg tridiagonal

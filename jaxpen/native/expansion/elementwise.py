@@ -239,6 +239,23 @@ def _one_minus_square(e: Expander, eqn: Equation, a: Numbers) -> Numbers:
     return e.op(Op.MUL, _dtype(eqn), op(Op.SUB, one, a), op(Op.ADD, one, a))
 
 
+@rule("nextafter")
+def _next_after(e: Expander, eqn: Equation, a: Numbers, toward: Numbers) -> Numbers:
+    """Neighbouring floats have neighbouring bits. A float32 in a wide word has 29 to spare."""
+    dtype, graph, op = _dtype(eqn), e.graph, e.graph.op
+    step, zero = 2**29 if dtype.itemsize < graph.word else 1, graph.reals(0)
+    rising = op(Op.LT, a, toward)
+    inward = op(Op.DIFFER, rising, op(Op.LT, zero, a))
+    moved = op(Op.IADD, op(Op.BITS, a), e.select(inward, *graph.wholes([-step, step])))
+    # Subnormal numbers are flushed to zero, so that is also the neighbour of zero.
+    moved = e.select(op(Op.EQ, a, zero), zero, e.op(Op.FROM_BITS, dtype, moved))
+    largest = graph.reals(np.finfo(dtype).max)
+    edge = e.select(rising, op(Op.NEG, largest), largest)
+    moved = e.select(op(Op.LT, largest, op(Op.ABS, a)), edge, moved)
+    differ = op(Op.EITHER, rising, op(Op.LT, toward, a))
+    return e.select(differ, moved, e.select(op(Op.EQ, a, toward), toward, graph.reals(np.nan)))
+
+
 @rule("iota")
 def _iota(e: Expander, eqn: Equation) -> Numbers:
     aval, axis = eqn.outvars[0].aval, eqn.params["dimension"]

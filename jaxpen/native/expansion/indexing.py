@@ -7,15 +7,18 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..graph.builder import MOST_NODES, Numbers, Unsupported
+from ..graph.builder import MOST_NODES, Numbers, TooLarge, Unsupported
 from ..graph.opcodes import Op
 from ..jaxprs import Equation
+from ..rolled import RolledGraph
 from .elementwise import combine
 from .expander import Expander, rule
 from .reductions import combine_runs
 
 # With more candidates than this, a traced index reads a table in memory.
 _MOST_SELECTIONS = 12
+# With more pairs of an update and a place than this, a kernel writes them.
+_MOST_WRITES = 20_000
 _INDEX = np.dtype(np.int64)
 _MODES = jax.lax.GatherScatterMode
 
@@ -104,7 +107,19 @@ def _write(
 ) -> Numbers:
     """Set the places to `updates`, the last of which wins, or combine them by `name`."""
     graph = e.graph
-    if updates.size * len(places.options) > MOST_NODES:
+    cases, adding = updates.size * len(places.options), name == "add" and dtype.kind == "f"
+    if places.offset is not None and cases > _MOST_WRITES and (adding or name == "set"):
+        if not isinstance(graph, RolledGraph):
+            raise TooLarge("it scatters a large array by traced indices")
+        targets = graph.op(Op.IADD, places.offset, graph.wholes(places.fixed))
+        targets = np.broadcast_to(e.select(places.inside, targets, graph.wholes(-1)), updates.shape)
+        result = graph.scattered(operand.ravel(), targets.ravel(), updates.ravel(), adding)
+        return (
+            e.fitted(result, dtype).reshape(operand.shape)
+            if adding
+            else result.reshape(operand.shape)
+        )
+    if cases > MOST_NODES:
         raise Unsupported("it scatters a large array by traced indices")
     hit = places.inside[..., None]
     if places.offset is not None:
@@ -112,7 +127,6 @@ def _write(
         hit = graph.op(Op.BOTH, hit, chosen)
     targets = places.fixed[..., None] + places.options
     targets, hit, updates = map(np.ravel, np.broadcast_arrays(targets, hit, updates[..., None]))
-    adding = name == "add" and dtype.kind == "f"
     kept = np.flatnonzero((hit != graph.false) & ((updates != 0) | (not adding)))
     kept = kept[np.argsort(targets[kept], kind="stable")]
     targets, hit, updates, result = targets[kept], hit[kept], updates[kept], operand.flatten()

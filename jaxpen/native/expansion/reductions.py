@@ -1,4 +1,4 @@
-"""Primitives that combine or order the entries along an axis."""
+"""Primitives that combine the entries along an axis."""
 
 import math
 from collections.abc import Iterator
@@ -12,9 +12,6 @@ from .elementwise import combine, convert, direct_op, less
 from .expander import Expander, rule
 
 _EMPTY = {"add": 0, "mul": 1, "max": -np.inf, "min": np.inf, "and": True, "or": False, "xor": False}
-# A sorting network for more entries is slower than XLA's sort.
-_LONGEST_SORT = 256
-_WHOLE = np.dtype(np.int64)
 
 
 def _combiner(name: str) -> str:
@@ -64,7 +61,7 @@ def _cumulative(e: Expander, eqn: Equation, a: Numbers) -> Numbers:
     return result
 
 
-def _is_nan(e: Expander, dtype: np.dtype, a: Numbers) -> Numbers:
+def is_nan(e: Expander, dtype: np.dtype, a: Numbers) -> Numbers:
     return e.graph.op(Op.NE, a, a) if dtype.kind == "f" else e.graph.false
 
 
@@ -74,7 +71,7 @@ def first_extreme(e: Expander, dtype: np.dtype, rows: Numbers, largest: bool) ->
     best, index = rows[0], np.full(rows.shape[1:], e.graph.wholes(0))
     for k, row in enumerate(rows[1:], 1):
         better = less(e, dtype, *((best, row) if largest else (row, best)))
-        first_nan = op(Op.BOTH, _is_nan(e, dtype, row), op(Op.NOT, _is_nan(e, dtype, best)))
+        first_nan = op(Op.BOTH, is_nan(e, dtype, row), op(Op.NOT, is_nan(e, dtype, best)))
         better = op(Op.EITHER, better, first_nan)
         best, index = e.select(better, row, best), e.select(better, e.graph.wholes(k), index)
     return index
@@ -84,77 +81,3 @@ def first_extreme(e: Expander, dtype: np.dtype, rows: Numbers, largest: bool) ->
 def _position(e: Expander, eqn: Equation, a: Numbers) -> Numbers:
     rows = np.moveaxis(a, eqn.params["axes"][0], 0)
     return first_extreme(e, eqn.invars[0].aval.dtype, rows, eqn.primitive.name == "argmax")
-
-
-def _before(e: Expander, dtype: np.dtype, a: Numbers, b: Numbers) -> Numbers:
-    """The order of sorting, in which NaN comes last."""
-    op = e.graph.op
-    only_b = op(Op.BOTH, _is_nan(e, dtype, b), op(Op.NOT, _is_nan(e, dtype, a)))
-    return op(Op.EITHER, less(e, dtype, a, b), only_b)
-
-
-def _ranks(e: Expander, dtype: np.dtype, a: Numbers) -> Numbers:
-    """Integers in the total order of IEEE 754, in which zeros and NaN have signs."""
-    graph = e.graph
-    if dtype.kind != "f":
-        return convert(e, a, dtype, _WHOLE)
-    values, word = graph.values(a), graph.word
-    if values is None:
-        bits = graph.op(Op.BITS, a)
-    else:
-        bits = graph.wholes(values.astype(f"f{word}").view(f"i{word}"))
-    mirrored = graph.op(Op.XOR, bits, graph.wholes(2 ** (8 * word - 1) - 1))
-    return e.select(graph.op(Op.ILT, bits, graph.wholes(0)), mirrored, bits)
-
-
-@rule("lt_to", "le_to", "eq_to")
-def _total_order(e: Expander, eqn: Equation, *operands: Numbers) -> Numbers:
-    (a, b), op = (_ranks(e, eqn.invars[0].aval.dtype, array) for array in operands), e.graph.op
-    if eqn.primitive.name == "le_to":
-        return op(Op.NOT, op(Op.ILT, b, a))
-    return op(Op.ILT if eqn.primitive.name == "lt_to" else Op.IEQ, a, b)
-
-
-def _merge_exchanges(count: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The rounds of Batcher's sorting network: pairs of places to put in order."""
-    top = 1 << max((count - 1).bit_length() - 1, 0)
-    for p in (top >> k for k in range(top.bit_length())):
-        q, r, distance = top, 0, p
-        while distance:
-            low = np.flatnonzero(np.arange(max(count - distance, 0)) & p == r)
-            yield low, low + distance
-            distance, q, r = q - p, q // 2, p
-
-
-def _sorted(e: Expander, arrays: list[Numbers], keys: list[np.dtype], falling: bool) -> Numbers:
-    """The arrays and then their places, stably sorted along the first axis by the leading ones."""
-    count, op = len(arrays[0]), e.graph.op
-    if count > _LONGEST_SORT:
-        raise Unsupported(f"it sorts more than {_LONGEST_SORT} values")
-    places = e.graph.wholes(np.arange(count)).reshape(-1, *[1] * (arrays[0].ndim - 1))
-    rows = np.stack(np.broadcast_arrays(*arrays, places))
-    for low, high in _merge_exchanges(count):
-        a, b = rows[:, low], rows[:, high]
-        swap = op(Op.ILT, b[-1], a[-1])
-        for k, dtype in reversed(list(enumerate(keys))):
-            first, second = (b[k], a[k]) if falling else (a[k], b[k])
-            tied = op(Op.BOTH, swap, op(Op.NOT, _before(e, dtype, first, second)))
-            swap = op(Op.EITHER, _before(e, dtype, second, first), tied)
-        rows[:, low], rows[:, high] = e.select(swap, b, a), e.select(swap, a, b)
-    return rows
-
-
-@rule("sort")
-def _sort(e: Expander, eqn: Equation, *arrays: Numbers) -> list[Numbers]:
-    axis = eqn.params["dimension"]
-    keys = [atom.aval.dtype for atom in eqn.invars[: eqn.params["num_keys"]]]
-    rows = _sorted(e, [np.moveaxis(array, axis, 0) for array in arrays], keys, False)
-    return [np.moveaxis(row, 0, axis) for row in rows[:-1]]
-
-
-@rule("top_k")
-def _top(e: Expander, eqn: Equation, a: Numbers) -> list[Numbers]:
-    axis = eqn.params.get("axis", -1)
-    a = np.moveaxis(a, axis, 0)
-    rows = _sorted(e, [_ranks(e, eqn.invars[0].aval.dtype, a), a], [_WHOLE], True)
-    return [np.moveaxis(row[: eqn.params["k"]], 0, axis) for row in rows[1:]]

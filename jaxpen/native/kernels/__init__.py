@@ -4,7 +4,7 @@ All but `strips` are compiled from Python; see `llvm/subset`. A kernel may read 
 the end of an operand, and write up to the next whole `Pack` of its own result.
 """
 
-from . import dense, fronts, moves, strips
+from . import dense, fronts, moves, ordering, strips
 
 KERNELS = (
     strips.run_strips,
@@ -25,5 +25,8 @@ KERNELS = (
     dense.solve_triangular,
     fronts.factorise,
     fronts.substitute,
+    moves.add_at,
+    moves.set_at,
+    ordering.order,
 )
 """A program names a kernel by its place here."""

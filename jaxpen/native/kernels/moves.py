@@ -48,6 +48,19 @@ def take(out: Words, source: Words, places: Words, count: int, size: int) -> Non
         out[i] = source[max(min(places[i], size - 1), 0)]
 
 
+def add_at(out: Reals, source: Reals, places: Words, count: int, size: int) -> None:
+    """The places are computed, and those out of range are dropped."""
+    for i in range(count):
+        if places[i] >= 0 and places[i] < size:
+            out[places[i]] += source[i]
+
+
+def set_at(out: Words, source: Words, places: Words, count: int, size: int) -> None:
+    for i in range(count):
+        if places[i] >= 0 and places[i] < size:
+            out[places[i]] = source[i]
+
+
 def copy_row(out: Words, source: Words, row: Words, count: int, to: int, of: int) -> None:
     """`to` and `of` are the distances between the rows of each."""
     _copy(out + row[0] * to, source + row[0] * of, count)

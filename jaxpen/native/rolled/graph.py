@@ -8,7 +8,7 @@ import numpy as np
 
 from ..graph.builder import NODE, Graph, Numbers
 from ..graph.opcodes import Op
-from ..kernels import moves
+from ..kernels import moves, ordering
 from . import matrices, sums
 from .elementwise import Elementwise
 from .storage import OWN, SHORTEST, At, Block, Call, Storage, distinct_nodes
@@ -85,6 +85,21 @@ class RolledGraph(Storage):
         sizes = places.size, len(entries)
         call = Call(moves.take, (At(OWN), At(self.pack(entries)), At(self.pack(places)), *sizes))
         return self.whole(self.block(Block((call,), places.size))).reshape(places.shape)
+
+    def scattered(self, entries: Numbers, places: Numbers, updates: Numbers, add: bool) -> Numbers:
+        """The entries, with each update set at its computed place or added there."""
+        sizes, kernel = (len(places), len(entries)), moves.add_at if add else moves.set_at
+        call = Call(
+            kernel, (At(OWN), At(self.pack(updates)), At(self.pack(places)), *sizes), sizes[0]
+        )
+        return self.whole(self.block(Block((*self.packing(entries), call), len(entries))))
+
+    def order(self, keys: Numbers) -> Numbers:
+        """The places of some integers, in stable rising order."""
+        count, spare = len(keys), self.padded(len(keys))
+        arguments = At(OWN), At(OWN, spare), At(self.pack(keys)), count
+        call = Call(ordering.order, arguments, count * count.bit_length())
+        return self.whole(self.block(Block((call,), count, 2 * spare)))
 
     def row(self, array: Numbers, index: Numbers) -> Numbers:
         """`array[index]`, for a computed index in range."""

@@ -13,6 +13,7 @@ from ..report import Report
 from . import barrier
 from .direction import Direction, Request, find_direction
 from .filter import Filter
+from .fitting import is_near, marquardt_damping
 from .iterate import Evaluation
 from .line_search import Verdict, backtrack, begin_search, margins
 from .mode import Trial, chosen
@@ -44,7 +45,12 @@ def accept_trial(
     adaptive |= mode.mehrotra
     lowered = damping_rule(settings).lowered(state.damping)
     damping = jnp.where(state.fraction == 1, lowered, state.damping)
-    convex = (state.shift <= precision_of(model.dtype).least_shift) | mode.mehrotra
+    near = state.near
+    if near is not None:
+        damping = marquardt_damping(settings, state)
+        near = is_near(settings, state, at, progress.idle)
+    least_shift = precision_of(model.dtype).least_shift + (0 if near is None else state.damping)
+    convex = (state.shift <= least_shift) | mode.mehrotra
     # A full step to a centred point has hardly lowered the complementarity.
     held = (state.fraction * state.search.length == 1) & convex & (report.iterations > 0)
     held &= jnp.maximum(at.kkt.stationarity, at.kkt.feasibility) < at.kkt.complementarity
@@ -122,6 +128,7 @@ def accept_trial(
         ),
         secant=at.secant,
         polish=direction.polish,
+        near=near,
     ), evidence
 
 

@@ -94,6 +94,15 @@ class Settings(NamedTuple):
     most_damping: float = 1e4
     """Beyond this the phase begins again. `test_a_jump_stalls_at_the_best_point`."""
 
+    # Least squares
+    fit_damping: float = 1
+    """The first damping, for a start that may be poor (Madsen, Nielsen and Tingleff 2004)."""
+    fit_factors: tuple[float, float] = (2, 3)
+    """It rises by the first, and falls by the second (Transtrum and Sethna 2012)."""
+    fit_slow: float = 1e-5
+    """The exact Hessian follows a step that changes the objective by less than this share. Fletcher
+    and Xu (1987) have 0.2, but Newton's steps crawl along a valley: `test_three_close_decays`."""
+
     # Line search
     least_tau: float = 0.99
     """The share of its distance to a boundary that a step may cover. [WB] tau_min."""

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from ...active_set import Iterate
 from ...control_flow import select, when
-from ...hessians import AbstractHessian, Exact
+from ...hessians import AbstractHessian, Exact, GaussNewton
 from ...hessians.secant import blank_secant
 from ...linalg.matrices import AbstractStoredMatrix
 from ...linalg.vectors import Flag, Scalar, Vector
@@ -118,7 +118,7 @@ class PrimalDual(AbstractSolver):
             convex = is_convex(model, model.matrices) & self.adaptive_barrier
         return State(
             report=report._replace(widths=smoothing and smoothing.widths),
-            mode=Mode.initial(convex, start.warm),
+            mode=(mode := Mode.initial(convex, start.warm)),
             transition=jnp.int32(-1),
             start=x,
             origin=x,
@@ -138,6 +138,7 @@ class PrimalDual(AbstractSolver):
             secant=secant,
             smoothing=smoothing,
             polish=Polish.unused() if self._polishes(model.form) else None,
+            near=jnp.logical_not(mode.cold) if self._fits(model) else None,
         )
 
     def step(self, model: Model, state: State, tol: Scalar) -> State:
@@ -213,6 +214,10 @@ class PrimalDual(AbstractSolver):
     def _polishes(self, form: Form) -> bool:
         """Newton's step on a face needs true second derivatives."""
         return isinstance(self.hessian, Exact) and form.has_derivatives
+
+    def _fits(self, model: Model) -> bool:
+        nonlinear = model.form.residuals is not None and model.matrices is None
+        return nonlinear and isinstance(self.hessian, Exact | GaussNewton)
 
     def _test(self, model: Model, at: Evaluation, restoring: Array) -> KKT:
         """The residuals that must vanish. `CentralPath` has others."""

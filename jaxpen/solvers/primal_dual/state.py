@@ -59,6 +59,8 @@ class State(NamedTuple):
     """Only for a model with kinks."""
     polish: Polish | None
     """Only for an exact Hessian."""
+    near: Flag | None
+    """Only for a fit: whether the next trial takes the exact Hessian, if there is one."""
 
     @property
     def iterate(self) -> Iterate:

@@ -38,10 +38,13 @@ def examine(
 ) -> Evidence:
     """Only an `exact` Hessian can show a saddle."""
     kkt, tol, restoring = at.kkt, settings.tol, state.mode.restoring
+    least_shift = precision_of(model.dtype).least_shift
     # A new phase has no multipliers yet, so its Hessian says nothing.
     informed = ~state.mode.first
     if state.mode.warm is not None:
         informed |= state.mode.warm & (state.report.evaluations == 0)
+    if state.near is not None and exact:
+        informed &= state.near
     minimum = informed & at.finite & ~direction.escaping & ~(direction.negative_curvature & exact)
 
     # A tiny gradient can still be far from the minimum along a flat direction, which Newton's
@@ -50,13 +53,18 @@ def examine(
     decrement = jnp.abs(dot(at.lagrangian_gradient, direction.step.x))
     met = largest(model.violation(at.point.constraints)) <= AS_WRITTEN * tol
     # Derivatives at a weakly active constraint are only as exact as its complementarity.
-    convex = direction.shift <= precision_of(model.dtype).least_shift
+    convex = direction.shift <= least_shift
     met &= (kkt.complementarity <= settings.barrier_floor**0.5 * tol) | ~convex
     again = state.report.kkt.error <= tol
     # A large decrement is taken for noise only after several such points.
-    small = decrement <= jnp.sqrt(tol) * at.sizes.value
+    value, share = at.sizes.value, tol
+    if state.near is not None:
+        # A sum of squares has no offset, so its own value is its size. Damping hides the decrement.
+        value = jnp.where(state.damping < least_shift, jnp.minimum(value, at.point.objective), 0)
+        share = tol**1.5  # A fit is for its parameters, whose error is the decrement's root.
+    small = decrement <= jnp.sqrt(tol) * value
     noise = (small & (state.progress.idle > 0)) | (state.progress.idle >= settings.progress_memory)
-    spent = (decrement <= tol * at.sizes.value) | (again & noise)
+    spent = (decrement <= share * value) | (again & noise)
     settled = spent & (met | again)
     solved = minimum & ~restoring & (kkt.error <= tol) & settled
 

@@ -5,9 +5,10 @@ import jax.numpy as jnp
 
 from ...active_set import Iterate, Pairs
 from ...control_flow import select, when
-from ...hessians import AbstractHessian
+from ...hessians import AbstractHessian, Exact
 from ...linalg.vectors import Scalar
 from ...modelling.model import Duals, Model
+from ...modelling.squares import differentiate_squares
 from ...results import optimality
 from ...results.failures import is_finite
 from ...results.sizes import curvature_reach, sizes_at
@@ -47,7 +48,12 @@ def evaluate(
     if model.form.constant_objective:
         # The equalities' true multipliers are zero, so this is Newton's method on the equations.
         weights = jnp.where(model.is_ineq | state.mode.restoring, weights, 0)
-    point, hessian = hessian_model(model, trial.x, weights, weight)
+    if state.near is not None and isinstance(hessian_model, Exact):
+        point, hessian = differentiate_squares(
+            model, trial.x, hessian_model.curvature, weights, weight, state.near
+        )
+    else:
+        point, hessian = hessian_model(model, trial.x, weights, weight)
 
     def begin() -> tuple[Scaling, Iterate]:
         first, restoring, warm = state.report.stages == 0, state.mode.restoring, state.mode.warm
