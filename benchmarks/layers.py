@@ -1,11 +1,13 @@
 """Time quadratic programmes as layers, beside qpax and DAQP.
 
-    python benchmarks/layers.py [--float32] [LAYER ...]
+    python benchmarks/layers.py [--float32 | --torch] [LAYER ...]
 
 Each time is that of a batch's solutions and of a gradient in their linear costs, on one core.
 DAQP's active set and one dense solve, in float64, also give the true values.
+With `--torch` the layers are PyTorch modules, beside cvxpylayers.
 """
 
+import functools
 import sys
 from typing import NamedTuple
 
@@ -16,7 +18,7 @@ import numpy as np
 import qpax
 from harness.processes import isolated
 from harness.report import figure, machine, options, print_records
-from harness.timing import take_turns, timed
+from harness.timing import best_time, take_turns, timed
 
 import jaxpen as jp
 
@@ -33,6 +35,14 @@ class Layer(NamedTuple):
     G: np.ndarray
     h: np.ndarray
     lower: float = -np.inf
+
+    def problem(self):
+        return jp.Problem(
+            lambda x, q: x @ (self.Q @ x) / 2 + q @ x,
+            lambda x, q: self.h - self.G @ x,
+            lambda x, q: self.A @ x - self.b,
+            self.lower,
+        )
 
     def with_bounds_as_rows(self):
         bounds = -np.eye(len(self.Q))[: len(self.Q) * np.isfinite(self.lower)]
@@ -79,18 +89,70 @@ def by_daqp(layer, weights):
     return tuple(map(np.array, zip(*results, strict=True)))
 
 
+def gradient_error(true, slopes):
+    sizes = np.linalg.norm(true, axis=1)
+    return np.max(np.linalg.norm(slopes - true, axis=1) / np.maximum(sizes, sizes.mean()))
+
+
+def in_torch(name):
+    """A row of the table, and whether the run counts."""
+    import cvxpy
+    import torch
+    from cvxpylayers.torch import CvxpyLayer
+
+    torch.set_num_threads(1)
+    random = np.random.default_rng(0)
+    layer = LAYERS[name](random)
+    weights, (Q, costs, A, b, G, h, _) = (
+        random.normal(size=layer.q.shape),
+        layer.with_bounds_as_rows(),
+    )
+    x, q, problem, start = (
+        cvxpy.Variable(len(Q)),
+        cvxpy.Parameter(len(Q)),
+        layer.problem(),
+        np.zeros(len(Q)),
+    )
+    cost = cvxpy.Minimize(cvxpy.sum_squares(np.linalg.cholesky(Q).T @ x) / 2 + q @ x)
+    rows = [G @ x <= h, *([A @ x == b] if len(A) else [])]
+    theirs, ours = CvxpyLayer(cvxpy.Problem(cost, rows), [q], [x]), jp.torch.Layer(problem, start)
+
+    def differentiated(solve, count):
+        given, back = torch.tensor(costs[:count], requires_grad=True), torch.tensor(weights[:count])
+        return lambda: torch.autograd.grad(solve(given), given, back)[0].numpy()
+
+    @jax.jit
+    def in_jax(costs, weights):
+        found, backward = jax.vjp(lambda q: jp.solve_batch(problem, start, q).x, costs)
+        return found, backward(weights)
+
+    runs = {
+        "ours": differentiated(lambda q: ours(q).x, BATCH),
+        "theirs": differentiated(lambda q: theirs(q)[0], BATCH),
+    }
+    errors = [gradient_error(by_daqp(layer, weights)[1], run()) for run in runs.values()]
+    # The cost of crossing is seen on one problem, where the solve's own noise is small.
+    alone = (
+        differentiated(lambda q: ours(q).x, 1),
+        functools.partial(in_jax, costs[:1], weights[:1]),
+    )
+    times, (crossing, direct) = take_turns(runs), (best_time(run, repeats=1000) for run in alone)
+    return {
+        "layer": name,
+        "ms": figure(1e3 * times["ours"]),
+        "ms above JAX, for one problem": figure(1e3 * (crossing - direct)),
+        "error of the gradient (cvxpylayers')": "{:.0e} ({:.0e})".format(*errors),
+        "against cvxpylayers": f"{figure(times['theirs'] / times['ours'])}x",
+    }, bool(errors[0] < 1e-6)
+
+
 def compared(name, single):
     """A row of the table, and whether the run counts."""
     jax.config.update("jax_enable_x64", not single)
     random = np.random.default_rng(0)
     layer = LAYERS[name](random)
     weights, tol = random.normal(size=layer.q.shape), 1e-4 if single else 1e-8
-    problem = jp.Problem(
-        lambda x, q: x @ (layer.Q @ x) / 2 + q @ x,
-        lambda x, q: layer.h - layer.G @ x,
-        lambda x, q: layer.A @ x - layer.b,
-        layer.lower,
-    )
+    problem = layer.problem()
     Q, costs, *constraints = map(jnp.asarray, layer.with_bounds_as_rows()[:-1])
 
     def differentiated(solve):
@@ -111,12 +173,7 @@ def compared(name, single):
     runs = {"jaxpen": differentiated(ours), "qpax": differentiated(jax.vmap(of_qpax))}
     first, (x, slopes) = timed(runs["jaxpen"])
     true_x, true_slopes = by_daqp(layer, weights)
-
-    def error(slopes):
-        sizes = np.linalg.norm(true_slopes, axis=1)
-        errors = np.linalg.norm(slopes - true_slopes, axis=1)
-        return np.max(errors / np.maximum(sizes, sizes.mean()))
-
+    error = functools.partial(gradient_error, true_slopes)
     theirs = error(runs["qpax"]()[1])
     times = take_turns(runs | {"DAQP": lambda: by_daqp(layer, weights)})
     return {
@@ -133,9 +190,10 @@ def compared(name, single):
 
 
 def main():
-    chosen = options(__doc__, LAYERS, "--float32")
+    chosen = options(__doc__, LAYERS, "--float32", "--torch")
     print(machine())
-    results = {name: isolated(compared, name, chosen.float32) for name in chosen.models}
+    measure = in_torch if chosen.torch else functools.partial(compared, single=chosen.float32)
+    results = {name: isolated(measure, name) for name in chosen.models}
     print_records("Layers", (row for row, _ in results.values()))
     wrong = [name for name, (_, right) in results.items() if not right]
     return f"Wrong gradients: {', '.join(wrong)}." if wrong else 0

@@ -10,7 +10,7 @@ import pytest
 import jaxpen as jp
 
 torch = pytest.importorskip("torch")
-pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore:The .grad attribute")
 
 BALL = jp.Problem(
     lambda x, a: jnp.sum((x - a["point"]) ** 2), lambda x, a: a["radius"] ** 2 - x @ x

@@ -28,7 +28,6 @@ from ..native.jaxprs import (
     opened,
     rebuilt,
 )
-from .trees import is_float
 
 # Forward derivatives cost a pass for each input. Past so many variables, or so many numbers that
 # go into the integrator, Diffrax's own adjoint is kept.
@@ -43,8 +42,12 @@ def _is_call(eqn: Equation, name: str) -> bool:
     return name_of(eqn) == "jit" and eqn.params["name"] == name
 
 
+def _is_real(atom: Any) -> bool:
+    return jnp.issubdtype(atom.aval.dtype, jnp.floating)
+
+
 def _integrates(eqn: Equation) -> bool:
-    reals = (atom.aval for atom in eqn.invars if jnp.issubdtype(atom.aval.dtype, jnp.floating))
+    reals = (atom.aval for atom in eqn.invars if _is_real(atom))
     return _is_call(eqn, "diffeqsolve") and sum(math.prod(a.shape) for a in reals) <= _MOST_INPUTS
 
 
@@ -83,7 +86,7 @@ def _apply(inside: bool, eqn: Equation, operands: list) -> list:
     if inside and name in _OF_EQUINOX:
         definition = functools.partial(eqn.primitive.impl, **eqn.params)
         return _run(True, jax.make_jaxpr(definition)(*operands), *operands)
-    if inside and _is_call(eqn, "branched_error_if_impl") and any(map(is_float, operands)):
+    if inside and _is_call(eqn, "branched_error_if_impl") and any(map(_is_real, eqn.outvars)):
         jaxpr, constants = opened(called(eqn))
         return evaluate(jaxpr, [*constants, *operands], _nan_for_error)
     if name in CALLS | CONTROL and _holds_any(eqn, inside):
@@ -109,4 +112,5 @@ def _nan_for_error(eqn: Equation, operands: list) -> list:
     if name_of(eqn) != "cond":
         return _apply(True, eqn, operands)
     passed = _run(True, eqn.params["branches"][0], *operands[1:])
-    return [jnp.where(operands[0] > 0, jnp.nan, a) if is_float(a) else a for a in passed]
+    pairs = zip(passed, eqn.outvars, strict=True)
+    return [jnp.where(operands[0] > 0, jnp.nan, a) if _is_real(var) else a for a, var in pairs]

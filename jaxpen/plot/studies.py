@@ -94,7 +94,7 @@ def front(study: Study, *, ax: Axes | None = None) -> Axes:
     beaten, y = study.outputs["dominated"], _solved(study, "objective")
     x, *third = (study.outputs[name] for name in names)
     ax = labelled(ax, names[0], "objective")
-    ax.scatter(x[beaten], y[beaten], 12, "0.7", "x")
+    ax.scatter(x[beaten], y[beaten], 12, "0.7", marker="x")
     dots = ax.scatter(x[~beaten], y[~beaten], 12, third[0][~beaten] if third else COLOURS[0])
     if third:
         ax.figure.colorbar(dots, ax=ax, label=names[1])

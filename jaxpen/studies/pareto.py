@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
@@ -64,18 +65,12 @@ def pareto(
         spans = np.linspace(least + tol**0.5 * (most - least), most, points).T
         limits = dict(zip(names, spans, strict=True)) | limits
 
-    def room(x: PyTree, both: dict) -> dict:
-        return {n: both[f"limit.{n}"] - objectives[n](x, both["model"]) for n in names}
-
     def derived(solution: Solution, both: dict) -> dict:
         own = dict(outputs(_without_limits(solution), both["model"])) if outputs else {}
         own |= {name: objectives[name](solution.x, both["model"]) for name in names}
         return own | {f"rate.{n}": -solution.multipliers.ineq["limit"][n] for n in names}
 
-    inner = _taking(problem, "model")
-    limited = dataclasses.replace(
-        inner, ineq=lambda x, a: {"ineq": inner.ineq and inner.ineq(x, a), "limit": room(x, a)}
-    )
+    limited = dataclasses.replace(_inner(problem), ineq=_Limited(problem.ineq, dict(objectives)))
     grid = {f"limit.{name}": np.asarray(limits[name], float) for name in names}
     both = {"model": args} | dict.fromkeys(grid, 0.0)
     study = sweep(limited, x0, both, grid=grid, outputs=derived, **options)
@@ -84,13 +79,37 @@ def pareto(
     return dataclasses.replace(study, outputs=study.outputs | {"dominated": dominated})
 
 
-def _taking(problem: Problem, key: str) -> Problem:
-    """The problem whose `args` hold the given one's under this key."""
+class _OfModel(eqx.Module):
+    """A function of the user's `args`, which are under the key "model".
 
-    def adapted(part: Any) -> Any:
-        return (lambda *given: part(*given[:-1], given[-1][key])) if callable(part) else part
+    These are modules, and not closures, so that a second front compiles no solve.
+    """
 
-    return Problem(*(adapted(getattr(problem, f.name)) for f in dataclasses.fields(Problem)))
+    function: Callable
+
+    def __call__(self, *given: Any) -> Any:
+        return self.function(*given[:-1], given[-1]["model"])
+
+
+class _Limited(eqx.Module):
+    ineq: Function | None
+    objectives: dict[str, Function]
+
+    def __call__(self, x: PyTree, both: dict) -> dict:
+        room = {n: both[f"limit.{n}"] - f(x, both["model"]) for n, f in self.objectives.items()}
+        return {"ineq": self.ineq and self.ineq(x, both["model"]), "limit": room}
+
+
+class _Weighted(eqx.Module):
+    objectives: list[Function]
+
+    def __call__(self, x: PyTree, both: dict) -> Any:
+        return jnp.hstack([f(x, both["model"]) for f in self.objectives]) @ both["weights"]
+
+
+def _inner(problem: Problem) -> Problem:
+    parts: Any = (getattr(problem, field.name) for field in dataclasses.fields(Problem))
+    return Problem(*(_OfModel(part) if callable(part) else part for part in parts))
 
 
 def _without_limits(solution: Solution) -> Solution:
@@ -103,12 +122,8 @@ def _ranges(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The further objectives' least and largest values, over the minima of each objective alone."""
     functions: list[Callable] = [problem.objective, *objectives.values()]
-
-    def chosen(x: PyTree, both: dict) -> Any:
-        return jnp.hstack([f(x, both["model"]) for f in functions]) @ both["weights"]
-
     alone = solve_batch(
-        dataclasses.replace(_taking(problem, "model"), objective=chosen),
+        dataclasses.replace(_inner(problem), objective=_Weighted(functions)),
         x0,
         {"model": args, "weights": np.eye(len(functions), dtype=working_dtype(x0, args))},
         in_axes=(None, {"model": None, "weights": 0}),

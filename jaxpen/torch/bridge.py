@@ -3,23 +3,29 @@
 Each derivative is another JAX function, which is called in the same way.
 """
 
+import contextlib
 import functools
+import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import torch
+
+from .packing import Packed
 
 Places = tuple[int, ...]
 """Which of a function's inputs, or of its results."""
 
 
 def _to_jax(tensor: torch.Tensor) -> Any:
-    tensor = tensor.detach().resolve_neg()
-    # A compiled function takes NumPy's view of the memory far sooner than JAX imports it.
-    return np.from_dlpack(tensor) if tensor.is_cpu else jnp.from_dlpack(tensor.contiguous())
+    """On the host, a compiled function takes NumPy's view of the memory sooner than DLPack's."""
+    if tensor.is_cpu:
+        return tensor.numpy(force=True)
+    return jnp.from_dlpack(tensor.detach().resolve_neg().contiguous())
 
 
 class Function:
@@ -27,9 +33,10 @@ class Function:
 
     def __init__(self, function: Callable[..., list], wide: bool):
         self._function, self._wide = function, wide
-        self._compiled = jax.jit(function)
-        self._with_pullback = jax.jit(self._linearised, static_argnums=0)
-        self._pull = jax.jit(self._pulled, static_argnums=(0, 1))
+        self._forward = jax.jit(self._packed_results, static_argnums=0)
+        self._backward = jax.jit(
+            lambda given, kept, *rest: Packed.of(_pulled(given, kept.unpacked(), *rest)), static_argnums=0
+        )
         self.tangents, self.cotangents, self.mapped = map(
             functools.cache, (self._tangents, self._cotangents, self._mapped)
         )
@@ -41,19 +48,24 @@ class Function:
 
     def run(self, moving: Places, tensors: Sequence[torch.Tensor]) -> tuple:
         """What a gradient in the `moving` inputs needs, if there are any, and then the results."""
-        with jax.enable_x64(self._wide or jax.config.read("jax_enable_x64")):
-            arrays = map(_to_jax, tensors)
-            if moving:
-                results, kept = self._with_pullback(moving, *arrays)
-            else:
-                results, kept = self._compiled(*arrays), None
-        return _Kept(kept, [(a.shape, a.dtype) for a in results]), *map(torch.from_dlpack, results)
+        with self._precision():
+            results, kept = self._forward(moving, *map(_to_jax, tensors))
+        return kept, *results.tensors()
 
-    def pull(self, kept: "_Kept", given: Places, tensors: Sequence[torch.Tensor]) -> list:
+    def pull(self, kept: Packed, given: Places, tensors: Sequence[torch.Tensor]) -> list:
         """A gradient from what `run` kept, so that nothing is computed twice."""
-        with jax.enable_x64(self._wide or jax.config.read("jax_enable_x64")):
-            found = self._pull(given, kept.types, kept.pullback, *map(_to_jax, tensors))
-        return list(map(torch.from_dlpack, found))
+        with self._precision():
+            return self._backward(given, kept, *map(_to_jax, tensors)).tensors()
+
+    def _precision(self) -> Any:
+        as_set = not self._wide or jax.config.read("jax_enable_x64")
+        return contextlib.nullcontext() if as_set else jax.enable_x64(True)
+
+    def _packed_results(self, moving: Places, *arrays: Any) -> tuple[Packed, Packed | None]:
+        if not moving:
+            return Packed.of(self._function(*arrays)), None
+        results, backward = self._linearised(moving, *arrays)
+        return Packed.of(results), Packed.of(backward)
 
     def _of(self, moving: Places, arrays: Sequence) -> tuple[Callable, list]:
         """As a function of the `moving` inputs alone; and those."""
@@ -67,17 +79,8 @@ class Function:
 
     def _linearised(self, moving: Places, *arrays: Any) -> tuple:
         function, point = self._of(moving, arrays)
-        return jax.vjp(function, *point)
-
-    @staticmethod
-    def _pulled(given: Places, types: Sequence, pullback: Callable, *cotangents: Any) -> list:
-        whole = [
-            jnp.zeros(shape, dtype) if dtype.kind == "f" else np.zeros(shape, jax.dtypes.float0)
-            for shape, dtype in types
-        ]
-        for k, cotangent in zip(given, cotangents, strict=True):
-            whole[k] = cotangent
-        return list(pullback(whole))
+        results, pullback = jax.vjp(function, *point)
+        return results, _Backward(pullback, tuple((a.shape, a.dtype) for a in results))
 
     def _tangents(self, moving: Places) -> "Function":
         """From the inputs and the tangents of some, to those of the real results."""
@@ -93,9 +96,8 @@ class Function:
         """From the inputs and the cotangents of the `given` results, to those of some inputs."""
 
         def function(*arrays: Any) -> list:
-            results, pullback = self._linearised(moving, *arrays[: -len(given)])
-            types = [(a.shape, a.dtype) for a in results]
-            return self._pulled(given, types, pullback, *arrays[-len(given) :])
+            backward = self._linearised(moving, *arrays[: -len(given)])[1]
+            return _pulled(given, backward, *arrays[-len(given) :])
 
         return Function(function, self._wide)
 
@@ -103,11 +105,20 @@ class Function:
         return Function(jax.vmap(self._function, axes), self._wide)
 
 
-class _Kept:
-    """JAX's backward pass, and the shapes and dtypes of the results."""
+class _Backward(eqx.Module):
+    pullback: Callable
+    types: tuple = eqx.field(static=True)
+    """The shape and dtype of each result."""
 
-    def __init__(self, pullback: Any, types: Sequence):
-        self.pullback, self.types = pullback, tuple(types)
+
+def _pulled(given: Places, backward: _Backward, *cotangents: Any) -> list:
+    whole = [
+        jnp.zeros(shape, dtype) if dtype.kind == "f" else np.zeros(shape, jax.dtypes.float0)
+        for shape, dtype in backward.types
+    ]
+    for k, cotangent in zip(given, cotangents, strict=True):
+        whole[k] = cotangent
+    return list(backward.pullback(whole))
 
 
 class _Call(torch.autograd.Function):
@@ -151,6 +162,10 @@ class _Call(torch.autograd.Function):
     def vmap(_: Any, axes: tuple, function: Function, __: Places, *tensors: Any) -> tuple:
         results = function.mapped(axes[2:])(*tensors)
         return (None, *results), (None, *[0] * len(results))
+
+
+# PyTorch asks for this at each call, and working it out takes as long as the call.
+_Call.forward.__signature__ = inspect.signature(_Call.forward)  # type: ignore[attr-defined]
 
 
 def _is_plain(tensor: torch.Tensor) -> bool:

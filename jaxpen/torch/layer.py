@@ -59,7 +59,7 @@ class Layer(torch.nn.Module):
 
     def _check(self, solution: Solution) -> None:
         status, doubtful = torch.func.debug_unwrap(solution.status), Status.uncertain_derivative
-        if not status.any():
+        if not status.count_nonzero():
             return
         if self.throw:
             worst = Status(int(status.max()))

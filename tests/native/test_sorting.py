@@ -14,7 +14,7 @@ from jaxpen.native import Policy, over_lanes
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_values_and_derivatives_are_xlas(dtype):
     def work(v):
-        keys, weights = (v * 2).astype(np.int32).clip(-9, 9), np.arange(len(v), dtype=dtype)
+        keys, weights = (v * 2).astype(np.int32).clip(-9, 9), jnp.arange(len(v), dtype=dtype)
         finite = jnp.where(jnp.isfinite(v), v, 0)
         return (
             jnp.argsort(v),

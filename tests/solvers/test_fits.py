@@ -106,7 +106,7 @@ def test_covariance_on_a_face_and_of_what_the_data_do_not_determine():
         jp.covariance(product, jp.solve(product, dict.fromkeys("abc", 1.0), max_steps=1))
     ).all()
     with pytest.raises(TypeError, match="least_squares"):
-        jp.covariance(jp.Problem(product.objective), found)
+        jp.covariance(jp.Problem(lambda p, _: p["a"]), found)
 
 
 def test_gauss_and_newtons_matrix_in_the_lab():

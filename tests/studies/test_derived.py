@@ -96,7 +96,8 @@ def test_fronts_have_their_closed_forms():
     assert east[0] < 1e-3 and east[-1] > 3.99 and not study.outputs["dominated"].any()
     study = jp.pareto(problem, np.ones(2), 2.0, objectives=others, points=8)
     x = study.solution.x[~study.outputs["dominated"]]
-    assert len(x) > 50 and x.min() > -1e-6 and x.sum(1).max() < 2 + 1e-6
+    assert len(x) == study.solution.success.sum() > 40
+    assert x.min() > -1e-6 and x.sum(1).max() < 2 + 1e-6
     assert len(jp.plot.front(study).collections[1].get_offsets()) == len(x)
 
 
