@@ -131,16 +131,18 @@ def in_torch(name):
         "theirs": differentiated(lambda q: theirs(q)[0], BATCH),
     }
     errors = [gradient_error(by_daqp(layer, weights)[1], run()) for run in runs.values()]
+    times = take_turns(runs)
     # The cost of crossing is seen on one problem, where the solve's own noise is small.
-    alone = (
-        differentiated(lambda q: ours(q).x, 1),
-        functools.partial(in_jax, costs[:1], weights[:1]),
+    one, solve = torch.tensor(costs[:1]), jax.jit(lambda q: jp.solve_batch(problem, start, q).x)
+    pairs = (
+        (lambda: ours(one).x, lambda: solve(costs[:1])),
+        (differentiated(lambda q: ours(q).x, 1), lambda: in_jax(costs[:1], weights[:1])),
     )
-    times, (crossing, direct) = take_turns(runs), (best_time(run, repeats=1000) for run in alone)
+    above = [np.subtract(*(best_time(run, repeats=1000) for run in pair)) for pair in pairs]
     return {
         "layer": name,
         "ms": figure(1e3 * times["ours"]),
-        "ms above JAX, for one problem": figure(1e3 * (crossing - direct)),
+        "ms above JAX (with the gradient)": "{:.2f} ({:.2f})".format(*1e3 * np.array(above)),
         "error of the gradient (cvxpylayers')": "{:.0e} ({:.0e})".format(*errors),
         "against cvxpylayers": f"{figure(times['theirs'] / times['ours'])}x",
     }, bool(errors[0] < 1e-6)

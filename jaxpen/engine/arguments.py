@@ -46,6 +46,8 @@ class _PartlyAbsent(NamedTuple):
     sides: PyTree
     missing: bytes
     absent: float
+    apart: bool
+    """Whether it is known to equal the other bound nowhere."""
 
     def __call__(self, args: PyTree) -> PyTree:
         layout = Layout.of(self.sides)
@@ -54,17 +56,25 @@ class _PartlyAbsent(NamedTuple):
 
 
 def with_known_infinities(problem: Statement) -> Statement:
-    """The problem, for which no work is compiled where a known bound is infinite."""
+    """The problem, for which no work is compiled where a known bound is infinite, nor for fixed
+    variables if it is known to have none.
+    """
 
-    def marked(bound: PyTree, absent: float) -> PyTree:
+    def known(bound: PyTree) -> np.ndarray | None:
         sides = jax.tree.leaves(bound)
         if callable(bound) or not sides or not all(isinstance(side, np.ndarray) for side in sides):
-            return bound
-        missing = np.concatenate([side.ravel() for side in sides]) == absent
-        return _PartlyAbsent(bound, missing.tobytes(), absent)
+            return None
+        return np.concatenate([side.ravel() for side in sides])
 
+    def marked(bound: PyTree, values: np.ndarray | None, absent: float) -> PyTree:
+        if values is None:
+            return bound
+        return _PartlyAbsent(bound, (values == absent).tobytes(), absent, apart)
+
+    lower, upper = known(problem.lower), known(problem.upper)
+    apart = lower is not None and upper is not None and not np.any(lower == upper)
     return problem._replace(
-        lower=marked(problem.lower, -np.inf), upper=marked(problem.upper, np.inf)
+        lower=marked(problem.lower, lower, -np.inf), upper=marked(problem.upper, upper, np.inf)
     )
 
 

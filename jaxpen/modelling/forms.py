@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -52,6 +53,14 @@ class Part:
         return flatten(results, x.dtype), switches
 
 
+class Box(NamedTuple):
+    """The bounds, and what a `Form` may know of them beforehand."""
+
+    part: Part
+    finite: np.ndarray
+    apart: bool
+
+
 def _weighted(function: Flat, parameters: Parameters, x: Vector) -> Scalar:
     """The weights go last among the parameters."""
     return dot(parameters[-1], function(parameters[:-1], x))
@@ -63,8 +72,7 @@ def _x_first(function: Flat) -> Callable[..., Array]:
 
 def assemble(
     parts: Sequence[Part],
-    bounds: Part,
-    finite: np.ndarray,
+    bounds: Box,
     layout: Layout,
     x: Vector,
     parameters: Parameters,
@@ -82,7 +90,7 @@ def assemble(
     ]
 
     def box(parameters: Parameters) -> Array:
-        return bounds(parameters, np.zeros(layout.size, dtype)).reshape(2, -1)  # type: ignore[arg-type]
+        return bounds.part(parameters, np.zeros(layout.size, dtype)).reshape(2, -1)  # type: ignore[arg-type]
 
     def completed(number: int, function: Flat) -> Flat:
         if not lacking[number]:
@@ -109,7 +117,8 @@ def assemble(
             dtype,
             not any(lacking),
             any("custom_jvp_call" in primitive_names(part.traced.jaxpr) for part in parts[1:]),
-            finite=finite,
+            finite=bounds.finite,
+            apart=bounds.apart,
             degrees=powers,
             residuals=objective if squares else None,
         )

@@ -45,6 +45,8 @@ class Form:
     """
     finite: Any = False
     """True for the bounds that are known to be, so that no test of them is compiled."""
+    apart: bool = False
+    """Whether it is known that no variable is fixed."""
     degree: int | None = None
     """1 for a linear programme, 2 for a quadratic one, and else None."""
     degrees: tuple[float, ...] = (np.inf,) * 3
@@ -86,7 +88,7 @@ class Model:
         self.lower, self.upper = self.bounds
         finite = jnp.isfinite(self.bounds) | form.finite
         # Not `all`: XLA would slowly fold that reduction of constant bounds for every lane.
-        self.fixed = (self.lower == self.upper) & finite[0] & finite[1]
+        self.fixed = (self.lower == self.upper) & finite[0] & finite[1] & (not form.apart)
         self.bounded = finite & ~self.fixed[None]
 
     def objective(self, x: Vector) -> Scalar:

@@ -13,7 +13,7 @@ from ..control_flow import vary, varying_axes
 from ..linalg.vectors import Vector
 from ..native.jaxprs import Traced
 from ..native.varying import evaluate_varying
-from .forms import Part, assemble
+from .forms import Box, Part, assemble
 from .integrators import with_plain_integrators
 from .model import Form, Model, Parameters
 from .problem import Problem, SumOfSquares
@@ -90,7 +90,8 @@ def trace(problem: Problem, x0: PyTree, args: PyTree, dtype: np.dtype) -> tuple[
     )
     bounds = hoist("lower` or `upper", lambda _, a: flat_bounds(problem, x0, a, dtype))
     finite = np.stack([_known_finite(side, layout.size) for side in (problem.lower, problem.upper)])
-    return assemble(parts, bounds, finite, layout, x, [*leaves, *closed_over]), closed_over
+    box = Box(bounds, finite, getattr(problem.lower, "apart", False) is True)
+    return assemble(parts, box, layout, x, [*leaves, *closed_over]), closed_over
 
 
 def _known_finite(bound: Any, size: int) -> np.ndarray:
