@@ -53,6 +53,8 @@ nav:
       - troubleshooting.md
       - derivatives.md
       - sweeps.md
+      - fits.md
+      - pytorch.md
       - command-line.md
   - Coming from:
       - scipy.md

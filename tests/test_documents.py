@@ -32,6 +32,8 @@ def test_examples_and_links(path, tmp_path, monkeypatch, capsys):
     """A page's Python blocks run in order, and `print(...)  # text` must print that text."""
     monkeypatch.chdir(tmp_path)
     text, names = path.read_text(), {}
+    if "import torch" in text:
+        pytest.importorskip("torch")
     for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(block, names)
         printed = capsys.readouterr().out

@@ -54,6 +54,7 @@ class _Local(NamedTuple):
 
 
 Approximation = Prasad | GaussNewton
+_PRASAD = Prasad()
 
 
 def _local(
@@ -86,7 +87,7 @@ def approximate_hessian(
     *,
     penalty: AbstractPenalty,
     r: ArrayLike,
-    hessian: Approximation = Prasad(),
+    hessian: Approximation = _PRASAD,
 ) -> Square:
     """The approximate Hessian alone, for which no constraint is differentiated twice."""
     return _local(*model_at(problem, x, args), penalty, r, hessian).approximate
@@ -99,7 +100,7 @@ def compare_hessians(
     *,
     penalty: AbstractPenalty,
     r: ArrayLike,
-    hessian: Approximation = Prasad(),
+    hessian: Approximation = _PRASAD,
 ) -> HessianComparison:
     """Compare the Hessians of the unscaled `f + r sum(phi(c)) + sum(h**2) / r` at `x`.
 

@@ -34,7 +34,7 @@ _SINGLY = 2
 # The instructions among which the interpreter's runs are gathered. More spill the L1 cache.
 _WINDOW = 2048
 # The bytes in a slot. Its registers share the cost of reading an instruction, so the interpreter's
-# slots widen while each core can still fill them so many times, and they fit its share of the cache.
+# slots widen while each core can still fill them so many times, and they fit in the cache.
 _NARROWEST, _WIDEST, _ROUNDS, _MOST_WIDENED = 32, 128, 2, 6 * 2**20
 _FEW_LOOPS = 3
 # The operations that pay for starting a thread.

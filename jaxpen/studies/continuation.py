@@ -5,7 +5,6 @@ from typing import Any
 
 import equinox as eqx
 import jax
-
 import numpy as np
 
 from ..control_flow import select

@@ -53,8 +53,8 @@ def covariance(
     args = argument_arrays(args, working_dtype(solution.x, args), integers=False)
     if len(batch) > 1:
         raise ValueError(f"`solution` has the batch shape {batch}. Use `jax.vmap` for more axes.")
-    axes = batch_axes(solution.status, args, (0, in_axes))[0][1:] if batch else None
-    result = _covariance(problem, solution, args, axes and tuple(axes), absolute)
+    axes = batch_axes(solution.status, args, (0, in_axes))[0][1:] if batch else []
+    result = _covariance(problem, solution, args, tuple(axes), absolute)
     if not isinstance(result, jax.core.Tracer):
         _warn_of_unidentified(np.isinf(np.diagonal(result, 0, -2, -1)), solution)
     return result
@@ -62,7 +62,7 @@ def covariance(
 
 @eqx.filter_jit
 def _covariance(
-    problem: Problem, solution: Solution, args: PyTree, axes: tuple | None, absolute: bool
+    problem: Problem, solution: Solution, args: PyTree, axes: tuple, absolute: bool
 ) -> Array:
     free = problem.ineq is None and problem.lower is None and problem.upper is None
 
@@ -71,11 +71,11 @@ def _covariance(
             functools.partial(_linearised, free), problem, solution, args, PrimalDual()
         )
         with jax.default_matmul_precision("highest"):
-            return jnp.where(is_solved(solution.status), _inverse(*parts, absolute), jnp.nan)
+            return jnp.where(is_solved(solution.status), _inverse(absolute, *parts), jnp.nan)
 
     if not solution.status.ndim:
         return one(solution, args)
-    of_args = jax.tree.unflatten(jax.tree.structure(args), axes or ())
+    of_args = jax.tree.unflatten(jax.tree.structure(args), axes)
     return eqx.filter_vmap(one, in_axes=(0, of_args))(solution, args)
 
 
@@ -97,7 +97,7 @@ def _linearised(free: bool, model: Model, x: Vector, duals: Duals, solved: Flag)
 
 
 def _inverse(
-    x: Vector, r: Array, jacobian: Array, normals: Array, held: Array, absolute: bool
+    absolute: bool, x: Vector, r: Array, jacobian: Array, normals: Array, held: Array
 ) -> Array:
     eps = float(jnp.finfo(x.dtype).eps)
 

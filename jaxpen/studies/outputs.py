@@ -53,7 +53,7 @@ class Derived:
         return jax.vmap(one)(solutions, blocks.overridden(columns))
 
     def of(self, solution: Solution, size: int) -> tuple[dict, dict[str, np.ndarray] | None]:
-        """The outputs; and by name, for each limit that is ever active, the cases in which it is."""
+        """The outputs; and for each limit that is ever active, the cases in which it is."""
         if self._outputs is None and not self._active:
             return {}, None
         example = solution.lane(np.zeros(size, int)), self._blocks.columns(np.zeros(size, int))

@@ -1,4 +1,4 @@
-"""A Pareto front, by the epsilon-constraint method (Haimes, Lasdon and Wismer 1971)."""
+"""A Pareto front, by the epsilon-constraint method."""
 
 import dataclasses
 from collections.abc import Callable, Mapping

@@ -35,11 +35,12 @@ class Function:
         self._function, self._wide = function, wide
         self._forward = jax.jit(self._packed_results, static_argnums=0)
         self._backward = jax.jit(
-            lambda given, kept, *rest: Packed.of(_pulled(given, kept.unpacked(), *rest)), static_argnums=0
+            lambda given, kept, *rest: Packed.of(_pulled(given, kept.unpacked(), *rest)),
+            static_argnums=0,
         )
-        self.tangents, self.cotangents, self.mapped = map(
-            functools.cache, (self._tangents, self._cotangents, self._mapped)
-        )
+        self.tangents = functools.cache(self._tangents)
+        self.cotangents = functools.cache(self._cotangents)
+        self.mapped = functools.cache(self._mapped)
 
     def __call__(self, *tensors: torch.Tensor) -> tuple[torch.Tensor, ...]:
         recorded = torch.is_grad_enabled()

@@ -57,7 +57,7 @@ class Layer(torch.nn.Module):
         self._check(solution)
         return solution
 
-    def _check(self, solution: Solution) -> None:
+    def _check(self, solution: Any) -> None:
         status, doubtful = torch.func.debug_unwrap(solution.status), Status.uncertain_derivative
         if not status.count_nonzero():
             return
@@ -84,7 +84,7 @@ def _precision(args: PyTree) -> type:
 
 
 class _Solve:
-    """A layer's solve, for arguments of one structure. `rest` are the leaves that are no tensors."""
+    """A layer's solve, for arguments of one structure. `rest` are its leaves but for tensors."""
 
     def __init__(self, layer: Layer, structure: Any, rest: tuple, dtype: type):
         self._results: Any = None

@@ -29,7 +29,9 @@ class Packed:
         for leaf in map(jnp.asarray, leaves):
             own = groups.setdefault(leaf.dtype, [])
             start = sum(map(len, own))
-            places.append((list(groups).index(leaf.dtype), slice(start, start + leaf.size), leaf.shape))
+            places.append(
+                (list(groups).index(leaf.dtype), slice(start, start + leaf.size), leaf.shape)
+            )
             own.append(leaf.ravel())
         return cls(list(map(jnp.concatenate, groups.values())), Layout(structure, places))
 
@@ -39,12 +41,17 @@ class Packed:
 
     def tensors(self) -> list[torch.Tensor]:
         """The leaves. None is a view of another tensor, so each may be written in place."""
-        if self.buffers[0].device.platform != "cpu":
-            buffers = list(map(torch.from_dlpack, self.buffers))
-            return [buffers[k].new().set_(buffers[k], at.start, shape) for k, at, shape in self.layout.places]
+        if next(iter(self.buffers[0].devices())).platform != "cpu":
+            buffers: list[Any] = list(map(torch.from_dlpack, self.buffers))
+            return [
+                buffers[k].new().set_(buffers[k], at.start, shape)
+                for k, at, shape in self.layout.places
+            ]
         # On the host a copy through NumPy is several times quicker than JAX's export.
         copies = list(map(np.array, self.buffers))
-        return [torch.from_numpy(copies[k][at].reshape(shape)) for k, at, shape in self.layout.places]
+        return [
+            torch.from_numpy(copies[k][at].reshape(shape)) for k, at, shape in self.layout.places
+        ]
 
 
 jax.tree_util.register_dataclass(Packed, ["buffers"], ["layout"])

@@ -1,14 +1,13 @@
 """Primitives that combine the entries along an axis."""
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
 
-from ..graph.builder import Numbers, Unsupported
+from ..graph.builder import Numbers
 from ..graph.opcodes import Op
 from ..jaxprs import Equation
-from .elementwise import combine, convert, direct_op, less
+from .elementwise import combine, direct_op, less
 from .expander import Expander, rule
 
 _EMPTY = {"add": 0, "mul": 1, "max": -np.inf, "min": np.inf, "and": True, "or": False, "xor": False}

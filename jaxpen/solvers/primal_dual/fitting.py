@@ -2,7 +2,7 @@
 
 Gauss and Newton's matrix is positive, so its damped steps stay near the path of steepest descent.
 But it converges slowly on large residuals, and shows no saddle. So the exact Hessian takes over
-where the objective hardly falls, as in the hybrid method of Fletcher and Xu (1987).
+where the objective hardly falls, as in the hybrid of Madsen, Nielsen and Tingleff (2004).
 """
 
 import jax.numpy as jnp

@@ -98,10 +98,10 @@ class Settings(NamedTuple):
     fit_damping: float = 1
     """The first damping, for a start that may be poor (Madsen, Nielsen and Tingleff 2004)."""
     fit_factors: tuple[float, float] = (2, 3)
-    """It rises by the first, and falls by the second (Transtrum and Sethna 2012)."""
+    """It rises by the first, and falls by the second: the ends of the range in their rule."""
     fit_slow: float = 1e-5
-    """The exact Hessian follows a step that changes the objective by less than this share. Fletcher
-    and Xu (1987) have 0.2, but Newton's steps crawl along a valley: `test_three_close_decays`."""
+    """The exact Hessian follows a step that changes the objective by less than this share. Any
+    sooner, and Newton's steps crawl along a valley: `test_three_close_decays`."""
 
     # Line search
     least_tau: float = 0.99
