@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxpen.modelling.tracing import model_at
 from jaxpen.native.expansion import Expander
-from jaxpen.native.graph.builder import Graph, joined
-from jaxpen.native.graph.opcodes import SCALAR_FUNCTIONS, Op, arity
+from jaxpen.native.instructions.opcodes import SCALAR_FUNCTIONS, Op, arity
+from jaxpen.native.ir.graph import Graph, joined
 
 _OPERATIONS = {
     **{

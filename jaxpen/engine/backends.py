@@ -6,9 +6,9 @@ from typing import Any
 import equinox as eqx
 import jax
 
+from ..jaxprs import equations
+from ..lanes import Policy, Route, Tuning, choose, lanes_p
 from ..modelling.model import Form
-from ..native import Policy, Route, Tuning, choose, lanes_p
-from ..native.jaxprs import equations
 from ..solvers import AbstractSolver
 from .limits import stored_entries
 

@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..control_flow import in_shard_map, varying_like
+from ..lanes import over_lanes
 from ..linalg.vectors import Scalar
 from ..modelling.model import Parameters
 from ..modelling.sparsity import with_structure
 from ..modelling.tracing import trace
 from ..modelling.trees import flatten, is_float
-from ..native import over_lanes
 from ..results.solution import Solution
 from ..sensitivity import implicit
 from ..sensitivity.implicit import Found

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
 from ..control_flow import seldom, select, varying_like, when
+from ..lanes import Machine, seconds_since
 from ..linalg.vectors import Scalar
 from ..modelling.model import Form, Matrices, Model, Parameters
 from ..modelling.trees import flatten
-from ..native import Machine, seconds_since
 from ..results.points import flat_point, restore_point
 from ..results.solution import History, Solution, Stats
 from ..results.status import RUNNING, Status, is_any, is_solved

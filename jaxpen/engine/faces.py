@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from ..active_set import Pairs
+from ..lanes import over_lanes
 from ..linalg.vectors import Flag, Vector
 from ..modelling.kinks import KinkSmoothing
 from ..modelling.model import Duals, Model
 from ..modelling.problem import Problem
 from ..modelling.sparsity import with_structure
 from ..modelling.tracing import model_at
-from ..native import over_lanes
 from ..results.points import flat_point
 from ..results.solution import Solution
 from ..results.status import is_solved

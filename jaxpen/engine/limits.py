@@ -2,10 +2,10 @@
 
 import jax
 
+from ..lanes import usable_memory
 from ..linalg.sparse.ordering import MOST_ENTRIES
 from ..modelling.model import Form
 from ..modelling.sparsity import MOST_DERIVATIVES, Compression, Curvature
-from ..native import usable_memory
 
 MAX_DENSE_VARIABLES = 20_000
 MAX_SPARSE_VARIABLES = 1_000_000

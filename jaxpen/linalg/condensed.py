@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..native.routines import Routine
+from ..jaxprs.routines import Routine
 from .matrices import AbstractMatrix, AbstractStoredMatrix, Dense, Sparse, add_at, take
 from .patterns import Indices
 from .sparse import Elimination, Entries

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..native.routines import Routine, Terms
+from ..jaxprs.routines import Routine, Terms
 from .patterns import Pattern
 
 # On arrays, sums are padded to one length if that multiplies their terms by no more than this.

@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Bool, Int
 from scipy import sparse
 
-from ..native.llvm.subset import Int32s
-from ..native.llvm.translate import Compiled
-from ..native.routines import Terms
+from ..jaxprs.routines import Terms
+from ..jit.subset import Int32s
+from ..jit.translate import Compiled
 
 Indices = Int[np.ndarray, " entries"]
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
-from ..native.jaxprs import CALLS, CUSTOM, Equation, Jaxpr, called, name_of, opened, scan_parts
+from ..jaxprs import CALLS, CUSTOM, Equation, Jaxpr, called, name_of, opened, scan_parts
 
 # Linear in their real operands together. Indices and flags that vary have an infinite degree.
 _LINEAR = frozenset(

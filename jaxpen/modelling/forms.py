@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..jaxprs import Traced, primitive_names
 from ..linalg.vectors import Rows, Scalar, Vector, dot
-from ..native.jaxprs import Traced, primitive_names
 from .degree import degrees
 from .kinks import KinkSmoothing, Plan, evaluate_smoothed, find_kinks
 from .model import Form, Parameters

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import jaxprs_in_params
 
-from ..native.jaxprs import (
+from ..jaxprs import (
     CALLS,
     CONTROL,
     CUSTOM,

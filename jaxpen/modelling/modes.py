@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..native.jaxprs import Jaxpr, primitive_names
+from ..jaxprs import Jaxpr, primitive_names
 from .host import NoHostDerivative
 from .trees import Layout, flatten, is_float
 

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..control_flow import vary, varying_axes
+from ..jaxprs import Traced
+from ..jaxprs.varying import evaluate_varying
 from ..linalg.vectors import Vector
-from ..native.jaxprs import Traced
-from ..native.varying import evaluate_varying
 from .forms import Box, Part, assemble
 from .integrators import with_plain_integrators
 from .model import Form, Model, Parameters

@@ -17,8 +17,7 @@ import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 from jaxtyping import Array
 
-from ..native.expansion.moves import MOVES
-from ..native.jaxprs import (
+from ..jaxprs import (
     CALLS,
     CUSTOM,
     Equation,
@@ -30,6 +29,7 @@ from ..native.jaxprs import (
     name_of,
     opened,
 )
+from ..jaxprs.moves import MOVES
 from .pool import Pool
 
 # A jaxpr with fewer equations is quick enough. One that would not shrink by half is left alone.

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
+from ..jaxprs import CALLS, Equation, Jaxpr, name_of, opened
+from ..jit.translate import Compiled
 from .expansion import Expander
-from .graph import reach
-from .graph.builder import MOST_NODES, Graph, Numbers, Unsupported, joined
-from .graph.opcodes import Op
-from .jaxprs import CALLS, Equation, Jaxpr, name_of, opened
-from .llvm.translate import Compiled
+from .instructions.opcodes import Field, Op
+from .ir import reach
+from .ir.graph import MOST_NODES, Graph, Numbers, Unsupported, joined
 
 # Merging sets with so many entries in all takes about a second, and means a dense result.
 _MOST_WORK = 400_000_000
@@ -44,7 +44,7 @@ class _Cautious(Expander):
         if math.prod(shape) > MOST_NODES:
             raise Unsupported(f"it has an array of shape {shape}")
         nodes = np.unique(joined([np.array(graph.record.unknown), *operands]))
-        nodes = nodes[graph.words[nodes, 3] > Op.WHOLE]
+        nodes = nodes[graph.words[nodes, Field.OP] > Op.WHOLE]
         return np.full(shape, graph.fold(Op.OR, nodes, np.array([len(nodes)]), False)[0])
 
 

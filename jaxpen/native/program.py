@@ -7,22 +7,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .executor.bytecode import Buffer, assemble
-from .executor.process import key_of, loaded
-from .executor.queue import Header
-from .executor.straight import straight_text
-from .executor.vectors import Shape
+from ..jaxprs.task import Task, blank_value
+from ..jit.library import vector_bits
+from ..jit.resources import usable_cores
+from .codegen.bytecode import Buffer, assemble
+from .codegen.fused import fused_text
+from .codegen.straight import straight_text
 from .expansion import check_turns, check_type, size_of, turns
-from .graph.builder import Graph, Numbers, TooLarge, Unsupported, joined
-from .graph.opcodes import Op
-from .graph.schedule import Nested, Schedule, Scheduler
-from .kernels.fused import fused_text
-from .llvm.jit import vector_bits
-from .machine import Expansion, expand
-from .resources import usable_cores
-from .rolled import RolledGraph
-from .rolled.memory import Memory
-from .task import Task, blank_value
+from .expansion.machine import Expansion, expand
+from .instructions.opcodes import Field, Op
+from .instructions.writer import Shape
+from .ir.graph import Graph, Numbers, TooLarge, Unsupported, joined
+from .ir.rolled import RolledGraph
+from .runtime.process import key_of, loaded
+from .runtime.queue import Header
+from .schedule.memory import Memory
+from .schedule.scheduler import Nested, Schedule, Scheduler
 
 # LLVM takes about 0.06 ms for each operation, and its code is about three times as quick.
 _MOST_COMPILED, _FEWEST_PROBLEMS = 60_000, 256
@@ -240,5 +240,5 @@ def _assemble(
         Header.FINISH: parts[split + 1 :],
     }
     slots, nodes = layout.constants
-    constants = slots, words.view(np.int64)[nodes, 0], words[nodes, 3] == Op.REAL
+    constants = slots, words.view(np.int64)[nodes, 0], words[nodes, Field.OP] == Op.REAL
     return assemble(shape, fields, constants, transfers, entries, segments, layout.tables)

@@ -17,12 +17,12 @@ from jaxtyping import Array
 from ..engine.backends import policy_for
 from ..engine.driver import Case, Driver, Lane
 from ..hessians import AbstractHessian
+from ..lanes import over_lanes
 from ..linalg.matrices import Dense
 from ..linalg.vectors import Rows, Scalar, Vector
 from ..modelling.model import Model, Point
 from ..modelling.sparsity import Curvature
 from ..modelling.trees import Layout, flatten
-from ..native import over_lanes
 from ..results.status import RUNNING, Status
 from ..solvers import PrimalDual
 from ..solvers.primal_dual.trial import next_trial

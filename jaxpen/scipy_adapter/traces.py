@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
-from ..native.jaxprs import Jaxpr, bind, opened
+from ..jaxprs import Jaxpr, bind, opened
 
 _FORMS_KEPT = 64
 

@@ -11,12 +11,12 @@ from jaxtyping import Array, PyTree
 
 from ..active_set import Pairs
 from ..control_flow import varying_like
+from ..lanes import Policy, over_lanes
 from ..linalg.pseudo_inverse import PseudoInverse
 from ..linalg.saddle_point import Face, Joined
 from ..linalg.vectors import Scalar
 from ..modelling.kinks import KinkSmoothing
 from ..modelling.model import Form, Model, Parameters
-from ..native import Policy, over_lanes
 from ..results.points import flat_point, restore_point
 from ..results.solution import Diagnosis, Multipliers, Solution
 from ..results.status import Status

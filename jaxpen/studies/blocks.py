@@ -12,10 +12,10 @@ from jaxtyping import PyTree
 from tqdm import tqdm
 
 from ..engine.entry import solve_batch
+from ..lanes import usable_memory
 from ..modelling.problem import Problem
 from ..modelling.tracing import form_of, model_at
 from ..modelling.trees import sealed, working_dtype
-from ..native import usable_memory
 from ..results.points import blank_solution
 from ..results.solution import Solution
 from .cases import Cases

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from ..native import usable_cores
+from ..lanes import usable_cores
 
 Arrays = list[np.ndarray]
 

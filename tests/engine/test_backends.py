@@ -10,7 +10,7 @@ import pytest
 from helpers import close, draws, flat
 
 import jaxpen as jp
-from jaxpen.native import Tuning
+from jaxpen.lanes import Tuning
 
 HS71 = jp.problems.get("hs71")
 ARGS = draws(HS71, 24)

@@ -66,8 +66,8 @@ print(*loaded.call(np.array([-1, 0.5, 2])).round(6))
 def test_old_machine_code_is_unloaded_and_its_programs_still_run():
     program = """
 import jaxpen as jp
-from jaxpen.native import Policy, Tuning, over_lanes
-from jaxpen.native.executor import process
+from jaxpen.lanes import Policy, Tuning, over_lanes
+from jaxpen.native.runtime import process
 process._MOST_PROGRAMS = 8
 def scaled(k):
     policy = Policy(tuning=Tuning(straight=True))

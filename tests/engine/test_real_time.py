@@ -10,7 +10,7 @@ from helpers import close
 from scipy import optimize
 
 import jaxpen as jp
-from jaxpen.native import clock
+from jaxpen.jaxprs import clock
 
 HOURS = 48
 STORE = jp.Problem(

@@ -9,11 +9,11 @@ from scipy.optimize import linprog
 
 import jaxpen as jp
 from jaxpen.hessians.secant import Partitioned, blank_secant
+from jaxpen.lanes import Tuning
 from jaxpen.modelling.derivatives import differentiate
 from jaxpen.modelling.model import Model
 from jaxpen.modelling.sparsity import Curvature, with_structure
 from jaxpen.modelling.tracing import model_at
-from jaxpen.native import Tuning
 
 
 def test_quadratic_rows_are_learnt_in_as_many_steps_as_they_have_variables():

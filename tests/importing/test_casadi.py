@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import jaxpen as jp
 from jaxpen.casadi import nlpsol
 from jaxpen.importing.casadi.scalars import SCALARS, operation_names
-from jaxpen.native.jaxprs import equations, primitive_names
+from jaxpen.jaxprs import equations, primitive_names
 
 QUIET = {"ipopt.print_level": 0, "ipopt.sb": "yes", "print_time": False, "ipopt.tol": 1e-11}
 QUIET["ipopt.bound_relax_factor"] = 0

@@ -6,11 +6,11 @@ import pytest
 from helpers import close
 from scipy import sparse
 
+from jaxpen.lanes import Policy, Tuning, over_lanes
 from jaxpen.linalg import condense
 from jaxpen.linalg.matrices import Sparse
 from jaxpen.linalg.patterns import Pattern
 from jaxpen.linalg.sparse import Elimination, ordering, tiles
-from jaxpen.native import Policy, Tuning, over_lanes
 
 POLICIES = {
     "unrolled": Policy(insist=True, tuning=Tuning(rolled=False)),

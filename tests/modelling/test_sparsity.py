@@ -9,13 +9,13 @@ from jax.experimental import sparse
 
 import jaxpen as jp
 from benchmarks import models
+from jaxpen.jaxprs import equations
+from jaxpen.lanes import Tuning, lanes_p
 from jaxpen.modelling import sparsity
 from jaxpen.modelling.derivatives import differentiate
 from jaxpen.modelling.model import Model
 from jaxpen.modelling.sparsity import Curvature, with_structure
 from jaxpen.modelling.tracing import model_at
-from jaxpen.native import Tuning, lanes_p
-from jaxpen.native.jaxprs import equations
 
 N = 48
 GROUPS = np.random.default_rng(0).integers(0, N, N)

@@ -20,10 +20,10 @@ import numpy as np
 from jax import lax
 
 from benchmarks.harness.processes import compile_quickly
-from jaxpen.native import Policy, Tuning, choose, lanes_p, over_lanes
+from jaxpen.jaxprs import equations
+from jaxpen.lanes import Policy, Tuning, choose, lanes_p, over_lanes
 from jaxpen.native.dependence import dependences
 from jaxpen.native.expansion import scans
-from jaxpen.native.jaxprs import equations
 
 N, LONG, LANES = 4, 40, 9
 INTEGERS = [np.int8, np.int16, np.int32, np.int64, np.uint8, np.uint16, np.uint32]

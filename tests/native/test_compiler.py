@@ -11,7 +11,7 @@ from jax.experimental import sparse
 from jax.scipy import special
 
 from jaxpen.control_flow import seldom
-from jaxpen.native import Machine, Policy, Tuning, over_lanes
+from jaxpen.lanes import Machine, Policy, Tuning, over_lanes
 
 TUNINGS = [Tuning(1, False), Tuning(2, True), Tuning(4, False), Tuning(8, True), Tuning(16, False)]
 SPECIAL = [0.0, -0.0, 1.0, -1.0, 0.5, np.inf, -np.inf, np.nan]

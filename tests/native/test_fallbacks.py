@@ -17,8 +17,8 @@ from jax.interpreters import ad, batching, mlir
 from native import random_programs
 
 import jaxpen as jp
+from jaxpen.jit import resources
 from jaxpen.modelling.tracing import form_of
-from jaxpen.native import resources
 
 
 def test_random_programs_agree_with_xla():
@@ -212,7 +212,7 @@ def test_an_executable_from_another_process_runs_or_raises(tmp_path):
 
 def test_an_interface_that_xla_refuses_ends_in_arrays():
     lines, warnings = in_a_process("""
-        from jaxpen.native.executor import process
+        from jaxpen.native.runtime import process
         process.INTERFACE_VERSION = 999
         problem = jp.Problem(lambda x, a: (x - 2) ** 2)
         print(jp.explain(jp.solve, problem, 0.0)[0].path, f"{jp.solve(problem, 0.0).x:.3f}")

@@ -7,9 +7,9 @@ import pytest
 from jax import lax
 from native.test_compiler import agree, native
 
-from jaxpen.native import Policy, Tuning, choose, lanes_p, over_lanes
-from jaxpen.native.fusible import fusible
-from jaxpen.native.jaxprs import equations
+from jaxpen.jaxprs import equations
+from jaxpen.lanes import Policy, Tuning, choose, lanes_p, over_lanes
+from jaxpen.lanes.fusible import fusible
 
 ROLLED, FUSED = (Tuning(rolled=True, straight=straight) for straight in (False, True))
 TOLERANCES = {np.float64: 1e-10, np.float32: 2e-3}

@@ -8,7 +8,7 @@ from helpers import close
 from scipy import optimize
 
 import jaxpen as jp
-from jaxpen.native import Policy, over_lanes
+from jaxpen.lanes import Policy, over_lanes
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

@@ -7,7 +7,7 @@ import pytest
 from helpers import close
 
 import jaxpen as jp
-from jaxpen.native import Policy, over_lanes
+from jaxpen.lanes import Policy, over_lanes
 
 N = 4
 UPPER = np.triu_indices(N)

@@ -3,7 +3,7 @@
 A part of the graph is a range of `order`. Its separator moves to the end of that range.
 """
 
-from ...native.llvm.subset import Int32s, Record
+from ...jit.subset import Int32s, Record
 
 # A search starts again from the farthest node so many times, to find an end of the part.
 _SWEEPS = 2

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy import sparse
 
-from ...native.routines import Routine, Terms
+from ...jaxprs.routines import Routine, Terms
 from ..matrices import add_at, sums_of_products, take
 from ..patterns import Indices, Pattern, pairs_within
 from ..vectors import Rows, Vector

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spilu
 
-from ...native.llvm.translate import Compiled
+from ...jit.translate import Compiled
 from ..patterns import Indices
 from . import dissection, symbolic
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ...native.llvm.subset import PACK_BYTES
-from ...native.routines import Front, Supernodes
+from ...jaxprs.routines import Front, Supernodes
+from ...jit.subset import PACK_BYTES
 from ..patterns import Indices
 from . import symbolic
 from .ordering import Finder, Ordered, kernels

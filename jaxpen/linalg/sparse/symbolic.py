@@ -3,8 +3,8 @@
 Nodes are numbered in the order of elimination. A root's parent is `n`.
 """
 
-from ...native.llvm.subset import Int32s, Int64s, Record
-from ...native.routines import FRONT_FIELDS, Front
+from ...jaxprs.routines import FRONT_FIELDS, Front
+from ...jit.subset import Int32s, Int64s, Record
 
 
 class Tree(Record):

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...native.jaxprs import Equation, bind, called, opened
+from ...jaxprs import Equation, bind, called, opened
 
 _FUNCTIONS: dict[str, tuple[Callable, int]] = {"hypot": (jnp.hypot, 2), "interp": (jnp.interp, 3)}
 

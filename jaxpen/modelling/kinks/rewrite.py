@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...native.jaxprs import bind, opened, scan_parts
+from ...jaxprs import bind, opened, scan_parts
 from . import formulas
 from .ordering import with_smooth_sums
 from .sites import ORDERINGS, Operation, Plan, ordered_axis

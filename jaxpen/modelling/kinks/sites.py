@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
-from ...native.jaxprs import (
+from ...jaxprs import (
     CALLS,
     CUSTOM,
     Equation,

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..graph.builder import Numbers, Unsupported
-from ..jaxprs import Equation, bind, name_of
+from ...jaxprs import Equation, bind, name_of
+from ..ir.graph import Numbers, Unsupported
 from .expander import Expander, rule
 
 # The Bernoulli numbers B2 to B14, and how far the argument is raised before their series is used.

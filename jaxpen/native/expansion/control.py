@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 from jax.extend.core import Literal
 
-from ..graph.builder import NODE, Numbers, joined, shaped_like
-from ..graph.opcodes import Op
-from ..jaxprs import Equation, Jaxpr, opened
+from ...jaxprs import Equation, Jaxpr, opened
+from ..instructions.opcodes import Field, Op
+from ..ir.graph import NODE, Numbers, joined, shaped_like
 from .expander import Expander, rule
 
 # A branch with fewer nodes than this for each result is not worth skipping.
@@ -31,7 +31,7 @@ def _branch(
     with graph.inside(is_loop=False) as region, _for_lanes(e, guard):
         region.guard, region.seldom = int(guard), seldom
         results = joined(e.evaluate(jaxpr, operands))
-        new = (results & NODE >= first) & (graph.words[results & NODE, 3] > Op.WHOLE)
+        new = (results & NODE >= first) & (graph.words[results & NODE, Field.OP] > Op.WHOLE)
         nested = graph.regions[-1] is not region
         if nested or graph.weight_since(first) > _WORTH_SKIPPING * (np.count_nonzero(new) + 5):
             results[new] = graph.exported(results[new])
@@ -47,7 +47,7 @@ def _cond(e: Expander, eqn: Equation, index: Numbers, *operands: Numbers) -> lis
     if (known := graph.values(index)) is not None:
         return e.evaluate(branches[int(known)], operands)
     index = graph.scalars(index)
-    op, (flag, *cases, _) = graph.words[index, 3], graph.words[index]
+    op, (flag, *cases, _) = graph.words[index, Field.OP], graph.words[index]
     taken = list(graph.op(Op.IEQ, index, graph.wholes(np.arange(len(branches)))))
     if op == Op.SELECT and cases == graph.wholes([1, 0]).tolist():  # JAX numbered a flag.
         taken[:2] = graph.op(Op.NOT, flag), flag

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..graph.builder import Numbers, Unsupported
-from ..jaxprs import Equation
+from ...jaxprs import Equation
+from ..ir.graph import Numbers, Unsupported
 from .composites import folded, through
 from .expander import Expander, rule
 

@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..graph.builder import Numbers, Unsupported
-from ..graph.opcodes import SCALAR_FUNCTIONS, Op
-from ..jaxprs import Equation
+from ...jaxprs import Equation
+from ..instructions.opcodes import SCALAR_FUNCTIONS, Op
+from ..ir.graph import Numbers, Unsupported
 from .expander import Expander, NeedsWide, rule
 
 # For floats, integers and flags.

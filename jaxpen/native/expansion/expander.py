@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from jax.extend.core import Literal
 
-from ..graph.builder import MOST_NODES, Graph, Numbers, TooLarge, Unsupported
-from ..graph.opcodes import Op
-from ..jaxprs import CALLS, Equation, Jaxpr, called, live_equations, name_of, opened
-from .moves import MOVES
+from ...jaxprs import CALLS, Equation, Jaxpr, called, live_equations, name_of, opened
+from ...jaxprs.moves import MOVES
+from ..instructions.opcodes import Op
+from ..ir.graph import MOST_NODES, Graph, Numbers, TooLarge, Unsupported
 
 Rule = Callable[..., Any]
 """From the expander, the equation and its operands' nodes to its results' nodes."""

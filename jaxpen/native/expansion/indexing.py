@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..graph.builder import MOST_NODES, Numbers, TooLarge, Unsupported
-from ..graph.opcodes import Op
-from ..jaxprs import Equation
-from ..rolled import RolledGraph
+from ...jaxprs import Equation
+from ..instructions.opcodes import Op
+from ..ir.graph import MOST_NODES, Numbers, TooLarge, Unsupported
+from ..ir.rolled import RolledGraph
 from .elementwise import combine
 from .expander import Expander, rule
 from .reductions import combine_runs

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from ..graph.builder import Numbers, TooLarge, Unsupported
-from ..graph.opcodes import Op
-from ..jaxprs import Equation, dot_operands
-from ..rolled import RolledGraph, matrices
-from ..rolled.graph import FEWEST_PRODUCTS, MOST_MATRICES
-from ..rolled.storage import SHORTEST
+from ...jaxprs import Equation, dot_operands
+from ...jaxprs.moves import MOVES
+from ..instructions.opcodes import Op
+from ..ir.graph import Numbers, TooLarge, Unsupported
+from ..ir.rolled import RolledGraph, matrices
+from ..ir.rolled.graph import FEWEST_PRODUCTS, MOST_MATRICES
+from ..ir.rolled.storage import SHORTEST
 from .elementwise import combine, convert
 from .expander import Expander, rule
-from .moves import MOVES
 from .reductions import combine_runs, first_extreme
 
 # Longer sums of products are added in parallel runs.

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from ..graph.builder import Numbers
-from ..graph.opcodes import Op
-from ..jaxprs import Equation
+from ...jaxprs import Equation
+from ..instructions.opcodes import Op
+from ..ir.graph import Numbers
 from .elementwise import combine, direct_op, less
 from .expander import Expander, rule
 

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from ..graph import elimination
-from ..graph.builder import NODE, Numbers, small
-from ..graph.opcodes import Op
-from ..jaxprs import Equation
-from ..llvm.translate import Compiled
-from ..rolled import RolledGraph, matrices
-from ..rolled.graph import FEWEST_PRODUCTS
-from ..routines import Front, Supernodes, Terms
+from ...jaxprs import Equation
+from ...jaxprs.routines import Front, Supernodes, Terms
+from ...jit.translate import Compiled
+from ..instructions.opcodes import Op
+from ..ir import elimination
+from ..ir.graph import NODE, Numbers, small
+from ..ir.rolled import RolledGraph, matrices
+from ..ir.rolled.graph import FEWEST_PRODUCTS
 from .composites import through
 from .expander import Expander, rule
 from .matrices import check_work

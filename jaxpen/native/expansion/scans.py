@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..graph.builder import Graph, Numbers, TooLarge, joined, numbers, shaped_like
-from ..graph.opcodes import Op
-from ..jaxprs import Equation, Jaxpr, opened, primitive_names, scan_parts
-from ..rolled import RolledGraph
+from ...jaxprs import Equation, Jaxpr, opened, primitive_names, scan_parts
+from ..instructions.opcodes import Op
+from ..ir.graph import Graph, Numbers, TooLarge, joined, numbers, shaped_like
+from ..ir.rolled import RolledGraph
 from .control import loop
 from .expander import Expander, rule
 from .sizes import size_of, turns

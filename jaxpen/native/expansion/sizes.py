@@ -5,8 +5,8 @@ from collections.abc import Collection
 
 from jax.extend.core import jaxprs_in_params
 
-from ..jaxprs import CALLS, Equation, Jaxpr, name_of, opened
-from .moves import MOVES
+from ...jaxprs import CALLS, Equation, Jaxpr, name_of, opened
+from ...jaxprs.moves import MOVES
 
 
 def turns(jaxpr: Jaxpr) -> int:

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..graph.builder import Numbers, TooLarge
-from ..graph.opcodes import Op
-from ..jaxprs import Equation
-from ..rolled import RolledGraph
+from ...jaxprs import Equation
+from ..instructions.opcodes import Op
+from ..ir.graph import Numbers, TooLarge
+from ..ir.rolled import RolledGraph
 from .elementwise import convert, less
 from .expander import Expander, rule
 from .reductions import is_nan

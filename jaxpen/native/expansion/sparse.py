@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..graph.builder import Numbers, Unsupported
-from ..jaxprs import Equation
+from ...jaxprs import Equation
+from ..ir.graph import Numbers, Unsupported
 from .composites import through
 from .expander import Expander, rule
 

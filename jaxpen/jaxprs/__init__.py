@@ -1,0 +1,41 @@
+"""Read and rewrite jaxprs, and the primitives of our own. None of it needs a back end."""
+
+from .reading import (
+    CALLS,
+    CONTROL,
+    CUSTOM,
+    Equation,
+    Jaxpr,
+    Traced,
+    bind,
+    called,
+    dot_operands,
+    equations,
+    evaluate,
+    live_equations,
+    name_of,
+    opened,
+    primitive_names,
+    rebuilt,
+    scan_parts,
+)
+
+__all__ = [
+    "CALLS",
+    "CONTROL",
+    "CUSTOM",
+    "Equation",
+    "Jaxpr",
+    "Traced",
+    "bind",
+    "called",
+    "dot_operands",
+    "equations",
+    "evaluate",
+    "live_equations",
+    "name_of",
+    "opened",
+    "primitive_names",
+    "rebuilt",
+    "scan_parts",
+]

@@ -1,0 +1,131 @@
+"""Assemble the array that tells the handler what to run.
+
+The whole program is a constant of the XLA executable, so it lives as long as that does, and
+JAX's persistent cache sees all of it.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..instructions.opcodes import Op
+from ..instructions.writer import SIGNATURES, Shape
+from ..ir.graph import Numbers, TooLarge, Unsupported, small
+from ..runtime.interpreter import Control
+from ..runtime.queue import Header, Item, Transfer
+from ..schedule.code import SCALAR_COLUMNS, Column, Kernel, Nested
+
+_WORDS = np.array([len(SIGNATURES.get(op, "")) for op in Op])
+
+
+class Buffer(NamedTuple):
+    """An operand or a result of the call, and the slot of each of one problem's elements."""
+
+    number: int
+    dtype: np.dtype
+    slots: Numbers
+    """Negative for an element that is not needed."""
+    rows: int = 1
+    fill: float = 0
+
+
+def _joined(parts: Sequence[np.ndarray]) -> Numbers:
+    return np.concatenate([small([]), *map(np.ravel, parts)])
+
+
+def _item(dtype: np.dtype, shape: Shape) -> Item:
+    if dtype.itemsize == shape.word:
+        return Item.SAME
+    if dtype.name not in ("int32", "uint32", "float32", "bool"):
+        raise Unsupported(f"it has an input or a result of type {dtype}")
+    return {"f": Item.FLOAT32, "b": Item.FLAG}.get(dtype.kind, Item.INT32)
+
+
+def _words(values: np.ndarray, is_real: np.ndarray | bool, shape: Shape) -> Numbers:
+    """Two 32-bit words for each 64-bit value, of which a narrow slot takes the first."""
+    pairs = values.view(np.int32).reshape(-1, 2).copy()
+    if shape.word == 4:
+        with np.errstate(all="ignore"):
+            single = values.view(np.float64).astype(np.float32).view(np.int32)
+        pairs[:, 0] = np.where(is_real, single, pairs[:, 0])
+    return pairs
+
+
+def _transfers(buffers: Sequence[Buffer], shape: Shape) -> Numbers:
+    parts = []
+    for number, dtype, slots, rows, fill in buffers:
+        needed, is_real = np.flatnonzero(slots >= 0), dtype.kind == "f"
+        if needed.size:
+            filler = _words(np.array([fill], np.float64 if is_real else np.int64), is_real, shape)
+            sizes = [number, _item(dtype, shape), rows * slots.size, slots.size, needed.size]
+            pairs = np.column_stack([needed, slots.ravel()[needed] * shape.stride])
+            parts += [filler, small(sizes), small(pairs)]
+    return _joined([*parts, np.full(Transfer.PAIRS, -1, np.int32)])
+
+
+def _runs(code: np.ndarray, shape: Shape) -> Numbers:
+    code = code[(code[:, Column.OP] != Op.COPY) | (code[:, Column.TARGET] != code[:, Column.A])]
+    ops = code[:, Column.OP]
+    starts = np.flatnonzero(np.diff(ops, prepend=-1))
+    # Each row gets room for a run's opcode and count, which only the run's first row keeps.
+    rows = np.empty((len(code), 6), np.int32)
+    np.multiply(code[:, Column.TARGET : Column.LASTS], shape.stride, out=rows[:, 2:])
+    rows[starts, 0], rows[starts, 1] = ops[starts], np.diff(starts, append=len(code))
+    kept = np.arange(6, dtype=np.int8) < 2 + _WORDS.astype(np.int8)[ops][:, None]
+    kept[:, :2] = False
+    kept[starts, :2] = True
+    return rows[kept]
+
+
+def _code(parts: list, shape: Shape, segments: list | None) -> Numbers:
+    """`segments` collects those that straight-line code may stand in for."""
+    words = []
+    for part in parts:
+        if isinstance(part, Nested):
+            body = _code(part.parts, shape, segments)
+            back = small([Control.JUMP, -3 - len(body), 0] * part.is_loop)
+            test = [Control.UNLESS, 3 + len(body) + len(back), part.guard * shape.stride]
+            words += [small(test), body, back]
+        elif isinstance(part, Kernel):
+            cost, arguments = min(part.cost, 2**30), np.ravel(part.arguments)
+            call = [part.number, cost, len(part.arguments), *arguments]
+            if segments is not None and part.fused is not None:
+                words.append(small([Control.COMPILED, 5 + len(call), len(segments)]))
+                segments.append(part.fused)
+            words.append(small([Control.KERNEL, 2 + len(call), *call]))
+        # An assignment whose value was computed in place is left with nothing to do.
+        elif len(part := part[part[:, Column.OP] != Op.ASSIGN]):
+            runs = _runs(part, shape)
+            if segments is not None and part.shape[1] == SCALAR_COLUMNS:
+                words.append(small([Control.COMPILED, 3 + len(runs), len(segments)]))
+                segments.append(part)
+            words.append(runs)
+    return _joined(words)
+
+
+def assemble(
+    shape: Shape,
+    fields: dict[Header, int],
+    constants: tuple[Numbers, np.ndarray, np.ndarray],
+    transfers: dict[Header, list[Buffer]],
+    entries: dict[Header, list],
+    segments: list | None,
+    tables: Sequence[np.ndarray],
+) -> Numbers:
+    """`constants` are their slots, their 64 bits, and which are real."""
+    if max((fields[Header.SLOTS] + 1) * shape.stride, sum(t.nbytes for t in tables)) >= 2**31:
+        raise TooLarge("its working memory exceeds 2 GB")
+    slots, bits, is_real = constants
+    listed = np.column_stack([slots * shape.stride, _words(bits, is_real, shape)])
+    stop = small([Control.STOP, 0, 0])
+    sections = {Header.CONSTANTS: _joined([small([len(slots)]), small(listed)])}
+    sections |= {name: _transfers(buffers, shape) for name, buffers in transfers.items()}
+    sections |= {
+        name: _joined([_code(parts, shape, segments), stop]) for name, parts in entries.items()
+    }
+    header = np.zeros(len(Header), np.int32)
+    header[list(fields)] = list(fields.values())
+    header[[Header.WIDTH, Header.WORD]] = shape.width, shape.word
+    header[[*sections, Header.END]] = np.cumsum([len(header), *map(len, sections.values())])
+    return _joined([header, *sections.values(), *tables])

@@ -1,1 +1,0 @@
-"""A graph of scalar operations: built with simplification, then put in order."""

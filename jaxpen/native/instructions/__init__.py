@@ -1,0 +1,1 @@
+"""The scalar operations, and each of them in LLVM's IR."""

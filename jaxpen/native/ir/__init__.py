@@ -1,0 +1,1 @@
+"""A program as a graph, of scalars or of whole vectors."""

@@ -1,0 +1,1 @@
+"""What runs a program on the CPU: the handler and its queue, the interpreter, the kernels."""

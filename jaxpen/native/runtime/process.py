@@ -1,0 +1,206 @@
+"""The machine code that this process has loaded, and its registration with XLA."""
+
+import collections
+import ctypes
+import functools
+import hashlib
+import mmap
+import threading
+import time
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+from ...jit.library import Library, c_address
+from ...jit.resources import usable_cores
+from ...jit.subset import PACK_BYTES
+from ...jit.translate import Compiled
+from ..instructions.opcodes import SCALAR_FUNCTIONS, Op
+from ..instructions.writer import Shape
+from . import queue
+from .interpreter import interpreter_text
+from .kernels import KERNELS, strips
+
+TARGET = "jaxpen_lanes_3"
+"""Its number changes with the format of a program, so that no saved executable is misread."""
+INTERFACE_VERSION = 3
+# Straight-line code is kept for so many programs. An older one runs in the interpreter, which
+# gives the same bits.
+_MOST_PROGRAMS = 128
+_FROM_C = "malloc", "free", "pthread_create", "pthread_join", "pthread_self", "usleep", "madvise"
+_FROM_PYTHON = tuple(name for name in queue.Process.fields() if name.startswith("Py"))
+_MESSAGES = {
+    "no_memory": "jaxpen is out of memory.",
+    "interrupted": "The solve was interrupted.",
+    "not_linked": (
+        "This executable was compiled in another process, and needs machine code from there. "
+        'Save it with `jax.export` or `backend="arrays"`, or use the persistent compilation cache.'
+    ),
+}
+_FROM_SCIPY = {"psi": "__pyx_fuse_1", "erfcx": "__pyx_fuse_1", "erfinv": "__pyx_fuse_0"}
+
+
+# The monotonic clock, less the first argument. The second only says when it may be read.
+_CLOCK = """
+define double @seconds_since(double %origin, double %after) {{
+  %time = alloca [2 x i64]
+  %read = inttoptr i64 {read} to ptr
+  call i32 %read(i32 {clock}, ptr %time)
+  %second = getelementptr i64, ptr %time, i64 1
+  %whole = load i64, ptr %time
+  %nanos = load i64, ptr %second
+  %seconds = sitofp i64 %whole to double
+  %count = sitofp i64 %nanos to double
+  %part = fmul double %count, 1.0e-9
+  %since = fsub double %seconds, %origin
+  %result = fadd double %since, %part
+  ret double %result
+}}
+"""
+
+
+@functools.cache
+def _clock() -> Library:
+    return Library(_CLOCK.format(read=c_address("clock_gettime"), clock=time.CLOCK_MONOTONIC))
+
+
+def _scalar_address(name: str) -> int:
+    if name == "clock":
+        return _clock().address("seconds_since")
+    if SCALAR_FUNCTIONS.index(name) < SCALAR_FUNCTIONS.index("psi"):
+        return c_address(name)
+    from scipy.special import cython_special  # Slow to import.
+
+    capsule = cython_special.__pyx_capi__[_FROM_SCIPY.get(name, "") + name]
+    api, text, pointer = ctypes.pythonapi, ctypes.c_char_p, ctypes.c_void_p
+    signature = ctypes.PYFUNCTYPE(text, ctypes.py_object)(("PyCapsule_GetName", api))(capsule)
+    assert signature.startswith(b"double (double"), signature
+    read = ctypes.PYFUNCTYPE(pointer, ctypes.py_object, text)(("PyCapsule_GetPointer", api))
+    return read(capsule, signature)
+
+
+class _Loaded:
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._scalars = np.zeros(len(SCALAR_FUNCTIONS), np.int64)
+        self._interpreters: dict[Shape, Library] = {}
+        self._programs = collections.OrderedDict[int, tuple[int, Library, np.ndarray]]()
+        self._retired: list[tuple] = []
+        self._kernels: list[Compiled] = []
+        self._strips: dict[int, Library] = {}
+        self._record: Any = queue.Process(
+            calls=np.zeros(1, np.int64),
+            interpreters=np.zeros(32, np.int64),
+            keys=np.zeros(2 * _MOST_PROGRAMS, np.int64),
+            tables=np.zeros(2 * _MOST_PROGRAMS, np.int64),
+            kernels=np.zeros(2 * len(KERNELS), np.int64),
+            linked=np.zeros(2, np.int64),
+            places=2 * _MOST_PROGRAMS,
+            huge_pages=getattr(mmap, "MADV_HUGEPAGE", 0),
+            version=INTERFACE_VERSION,
+            main_thread=threading.main_thread().ident,
+            exception=np.zeros(3, np.int64),
+            **{
+                name: np.frombuffer(text.encode() + b"\0", np.uint8)
+                for name, text in _MESSAGES.items()
+            },
+            **{name: c_address(name) for name in _FROM_C + _FROM_PYTHON},
+        )
+        self._handler = Compiled(queue.handle, PROCESS=self._record.address)
+        self._next_place = 0
+        self.link_scalars(range(SCALAR_FUNCTIONS.index("psi")))
+        capsule = jax.ffi.pycapsule(ctypes.c_void_p(self._handler.address(queue.handle)))
+        jax.ffi.register_ffi_target(TARGET, capsule, platform="cpu")
+        # XLA may still be running a call while Python shuts down.
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object(self))
+
+    def link_scalars(self, numbers: Iterable[int]) -> int:
+        """Returns a bit for each."""
+        bits = 0
+        for number in numbers:
+            self._scalars[number] = _scalar_address(SCALAR_FUNCTIONS[number])
+            bits |= 1 << number
+        with self._lock:
+            self._record.scalars |= bits
+        return bits
+
+    def link_kernels(self, numbers: Iterable[int], word: int) -> int:
+        """Returns a bit for each."""
+        bits, size = sum(1 << number for number in numbers), word // 8
+        with self._lock:
+            missing = bits & ~int(self._record.linked[size])
+            wanted = [kernel for k, kernel in enumerate(KERNELS) if missing >> k & 1]
+            for kernel, address in self._compile(wanted, word).items():
+                self._record.kernels[2 * KERNELS.index(kernel) + size] = address
+                self._record.linked[size] |= 1 << KERNELS.index(kernel)
+        return bits
+
+    def _compile(self, kernels: list, word: int) -> dict[Any, int]:
+        found, in_ir = {}, (strips.run_strips, strips.reduce)
+        if any(kernel in in_ir for kernel in kernels):
+            self._strips[word] = text = Library(strips.strips_text(word, self._scalars.ctypes.data))
+            found = {kernel: text.address(kernel.__name__) for kernel in in_ir}
+        if kernels := [kernel for kernel in kernels if kernel not in in_ir]:
+            self._kernels.append(code := Compiled(*kernels, WORD=word, LANES=PACK_BYTES // word))
+            found |= {kernel: code.address(kernel) for kernel in kernels}
+        return found
+
+    def interpreter(self, shape: Shape) -> int:
+        """Its number, which is the same in every process."""
+        number = 2 * shape.width.bit_length() + shape.word // 8
+        with self._lock:
+            self._record.cores = usable_cores()
+            if shape not in self._interpreters:
+                text = interpreter_text(shape, self._scalars.ctypes.data)
+                self._interpreters[shape] = library = Library(text)
+                self._record.interpreters[number] = library.address("interpret")
+        return number
+
+    def helper(self, shape: Shape, op: int) -> int:
+        return self._interpreters[shape].address(Op(op).name)
+
+    def strip_helper(self, word: int, op: int) -> int:
+        return self._strips[word].address(Op(op).name)
+
+    def has(self, key: int) -> bool:
+        with self._lock:
+            if key in self._programs:
+                self._programs.move_to_end(key)
+            return key in self._programs
+
+    def add(self, key: int, text: str, segments: int) -> None:
+        """Load straight-line code, in the place of the least recently built if need be."""
+        library = Library(text)
+        table = np.array([library.address(f"segment{k}") for k in range(segments)], np.int64)
+        keys = self._record.keys
+        with self._lock:
+            if key in self._programs:
+                return
+            if len(self._programs) >= _MOST_PROGRAMS:
+                self._retired.append(self._programs.popitem(last=False)[1])
+                keys[self._retired[-1][0]] = 0
+            if self._record.calls[0] == 0:
+                self._retired.clear()
+            # Places are used in turn, so a call that has just matched a key finds its table.
+            while keys[place := self._next_place % len(keys)]:
+                self._next_place += 1
+            self._next_place += 1
+            self._record.tables[place] = table.ctypes.data
+            keys[place] = key
+            self._programs[key] = place, library, table
+
+
+_creation = threading.Lock()
+_create = functools.cache(_Loaded)
+
+
+def loaded() -> _Loaded:
+    with _creation:
+        return _create()
+
+
+def key_of(program: np.ndarray) -> int:
+    """A name for a program's code that is never zero."""
+    return int.from_bytes(hashlib.sha256(program.tobytes()).digest()[:7], "little") + 1

@@ -1,0 +1,1 @@
+"""From a graph to code: instructions in order, on slots and buffers."""
