@@ -6,6 +6,7 @@ import jax
 import pytest
 
 from benchmarks.harness.processes import compile_quickly
+from jaxpen.native import inspection
 
 # The tests compile hundreds of programs and run each once, so optimising them is wasted.
 compile_quickly()
@@ -16,6 +17,12 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _verify_every_program():
+    with inspection.observing(inspection.verify):
+        yield
 
 
 @pytest.fixture(autouse=True, scope="module")

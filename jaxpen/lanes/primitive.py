@@ -14,6 +14,7 @@ from jaxtyping import Array, PyTree
 
 from ..control_flow import varying_like
 from ..jaxprs.task import Machine, Task
+from . import cuda
 from .routes import Call, Policy, lower, run_arrays, run_on_accelerator
 
 # The most values that transposition keeps lane by lane for a shared operand, before summing.
@@ -181,3 +182,4 @@ ad.primitive_jvps[lanes_p] = _jvp
 ad.primitive_transposes[lanes_p] = _transpose
 mlir.register_lowering(lanes_p, mlir.lower_fun(run_on_accelerator))
 mlir.register_lowering(lanes_p, lower, platform="cpu")
+mlir.register_lowering(lanes_p, cuda.lower, platform="cuda")

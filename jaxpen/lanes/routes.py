@@ -46,6 +46,15 @@ class Call:
     size: int | None
     policy: Policy
 
+    @property
+    def count(self) -> int:
+        return 1 if self.size is None else self.size
+
+    def lane_avals(self, avals: Sequence[Any]) -> list:
+        """From the types of the operands to those of one lane's."""
+        pairs = zip(avals, self.mapped, strict=True)
+        return [core.mapped_aval(self.count, 0, aval) if own else aval for aval, own in pairs]
+
     def in_blocks_of(self, block: int | None) -> "Call":
         return dataclasses.replace(self, policy=dataclasses.replace(self.policy, block=block))
 
@@ -135,13 +144,12 @@ def choose(call: Call, avals: Sequence[Any]) -> tuple[Route, Program | None]:
 
 
 def _choose(call: Call, avals: Sequence[Any]) -> tuple[Route, Program | None]:
-    size = 1 if call.size is None else call.size
+    size = call.count
     known, key = _programs.setdefault(call.task, {}), (call.mapped, size, call.policy)
     try:
         if reason := call.policy.avoid or ("" if size else "it is empty") or _fault():
             raise Unsupported(reason)
-        pairs = zip(avals, call.mapped, strict=True)
-        lane = [core.mapped_aval(size, 0, aval) if own else aval for aval, own in pairs]
+        lane = call.lane_avals(avals)
         program = known.get(key) or build(call.task, lane, call.mapped, size, call.policy.tuning)
     except Unsupported as error:
         if call.policy.insist and size:

@@ -5,41 +5,22 @@ JAX's persistent cache sees all of it.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from ..instructions.opcodes import Op
 from ..instructions.writer import SIGNATURES, Shape
-from ..ir.graph import Numbers, TooLarge, Unsupported, small
+from ..ir.graph import Numbers, TooLarge, small
 from ..runtime.interpreter import Control
-from ..runtime.queue import Header, Item, Transfer
+from ..runtime.queue import Header, Transfer
 from ..schedule.code import SCALAR_COLUMNS, Column, Kernel, Nested
+from .entries import Buffer, Entries, item_of
 
 _WORDS = np.array([len(SIGNATURES.get(op, "")) for op in Op])
 
 
-class Buffer(NamedTuple):
-    """An operand or a result of the call, and the slot of each of one problem's elements."""
-
-    number: int
-    dtype: np.dtype
-    slots: Numbers
-    """Negative for an element that is not needed."""
-    rows: int = 1
-    fill: float = 0
-
-
 def _joined(parts: Sequence[np.ndarray]) -> Numbers:
     return np.concatenate([small([]), *map(np.ravel, parts)])
-
-
-def _item(dtype: np.dtype, shape: Shape) -> Item:
-    if dtype.itemsize == shape.word:
-        return Item.SAME
-    if dtype.name not in ("int32", "uint32", "float32", "bool"):
-        raise Unsupported(f"it has an input or a result of type {dtype}")
-    return {"f": Item.FLOAT32, "b": Item.FLAG}.get(dtype.kind, Item.INT32)
 
 
 def _words(values: np.ndarray, is_real: np.ndarray | bool, shape: Shape) -> Numbers:
@@ -52,13 +33,19 @@ def _words(values: np.ndarray, is_real: np.ndarray | bool, shape: Shape) -> Numb
     return pairs
 
 
-def _transfers(buffers: Sequence[Buffer], shape: Shape) -> Numbers:
+def _transfers(buffers: Sequence[Buffer], shape: Shape, first: int) -> Numbers:
     parts = []
     for number, dtype, slots, rows, fill in buffers:
         needed, is_real = np.flatnonzero(slots >= 0), dtype.kind == "f"
         if needed.size:
             filler = _words(np.array([fill], np.float64 if is_real else np.int64), is_real, shape)
-            sizes = [number, _item(dtype, shape), rows * slots.size, slots.size, needed.size]
+            sizes = [
+                first + number,
+                item_of(dtype, shape.word),
+                rows * slots.size,
+                slots.size,
+                needed.size,
+            ]
             pairs = np.column_stack([needed, slots.ravel()[needed] * shape.stride])
             parts += [filler, small(sizes), small(pairs)]
     return _joined([*parts, np.full(Transfer.PAIRS, -1, np.int32)])
@@ -104,28 +91,23 @@ def _code(parts: list, shape: Shape, segments: list | None) -> Numbers:
     return _joined(words)
 
 
-def assemble(
-    shape: Shape,
-    fields: dict[Header, int],
-    constants: tuple[Numbers, np.ndarray, np.ndarray],
-    transfers: dict[Header, list[Buffer]],
-    entries: dict[Header, list],
-    segments: list | None,
-    tables: Sequence[np.ndarray],
-) -> Numbers:
-    """`constants` are their slots, their 64 bits, and which are real."""
-    if max((fields[Header.SLOTS] + 1) * shape.stride, sum(t.nbytes for t in tables)) >= 2**31:
+def assemble(shape: Shape, entries: Entries, segments: list | None) -> Numbers:
+    if max((entries.slots + 1) * shape.stride, sum(t.nbytes for t in entries.tables)) >= 2**31:
         raise TooLarge("its working memory exceeds 2 GB")
-    slots, bits, is_real = constants
+    slots, bits, is_real = entries.constants
     listed = np.column_stack([slots * shape.stride, _words(bits, is_real, shape)])
     stop = small([Control.STOP, 0, 0])
     sections = {Header.CONSTANTS: _joined([small([len(slots)]), small(listed)])}
-    sections |= {name: _transfers(buffers, shape) for name, buffers in transfers.items()}
     sections |= {
-        name: _joined([_code(parts, shape, segments), stop]) for name, parts in entries.items()
+        # The program itself is the call's first operand.
+        name: _transfers(buffers, shape, int(name in (Header.SHARED_INPUTS, Header.INPUTS)))
+        for name, buffers in entries.transfers.items()
+    }
+    sections |= {
+        name: _joined([_code(parts, shape, segments), stop]) for name, parts in entries.code.items()
     }
     header = np.zeros(len(Header), np.int32)
-    header[list(fields)] = list(fields.values())
-    header[[Header.WIDTH, Header.WORD]] = shape.width, shape.word
+    header[list(entries.controls)] = np.multiply(list(entries.controls.values()), shape.stride)
+    header[[Header.WIDTH, Header.WORD, Header.SLOTS]] = shape.width, shape.word, entries.slots
     header[[*sections, Header.END]] = np.cumsum([len(header), *map(len, sections.values())])
-    return _joined([header, *sections.values(), *tables])
+    return _joined([header, *sections.values(), *entries.tables])

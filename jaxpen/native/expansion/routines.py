@@ -1,4 +1,4 @@
-"""The routines of `native/routines`, from their structure."""
+"""The routines of `jaxprs/routines`, from their structure."""
 
 import functools
 from typing import Any

@@ -5,7 +5,7 @@ versions would be as quick, but only glibc has them.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from fractions import Fraction
 from typing import Any
 
@@ -232,14 +232,21 @@ done:
 """
 
 
-def helper_functions(shape: Shape, table: int) -> tuple[list[str], set[str]]:
-    """A definition for each of `HELPERS`, and the declarations that they need.
+def calls_by_table(width: int, table: int) -> str:
+    """The function `lanes`. `table` is the address of the addresses of `SCALAR_FUNCTIONS`."""
+    return _LANES.format(vector=f"<{width} x double>", width=width, table=table)
 
-    `table` is the address of the addresses of `SCALAR_FUNCTIONS`.
+
+def helper_functions(
+    shape: Shape, lanes: str, wanted: Collection[int] = HELPERS
+) -> tuple[list[str], set[str]]:
+    """A definition for each of `HELPERS` that is wanted, and the declarations that they need.
+
+    `lanes` defines the function of that name, which calls a scalar function on each lane.
     """
     writer, own = Writer(Shape(shape.width, 8)), Writer(shape).types
     wide, texts = writer.types, []
-    for op in HELPERS:
+    for op in (op for op in HELPERS if op in wanted):
         writer.lines, operands = [], []
         for i, kind in enumerate(SIGNATURES[op][:-1]):
             widen = f"{'fpext' if kind == 'F' else 'sext'} {own[kind]} %a{i} to {wide[kind]}"
@@ -252,5 +259,4 @@ def helper_functions(shape: Shape, table: int) -> tuple[list[str], set[str]]:
         listed = ", ".join(f"{own[kind]} %a{i}" for i, kind in enumerate(SIGNATURES[op][:-1]))
         head = f"define {own['F']} @{op.name}({listed}) nounwind noinline {{"
         texts.append("\n".join([head, "entry:", *writer.lines, f"ret {own['F']} {result}", "}"]))
-    texts.append(_LANES.format(vector=wide["F"], width=shape.width, table=table))
-    return texts, writer.declarations
+    return [*texts, lanes], writer.declarations

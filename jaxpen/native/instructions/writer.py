@@ -64,8 +64,8 @@ class Shape:
 class Writer:
     """Collects lines of IR. Slots are at `%slots`."""
 
-    pointer = "ptr"
-    """The type of a slot's address."""
+    pointer, access = "ptr", "volatile "
+    """The type of a slot's address, and what keeps LLVM from spending time on its accesses."""
 
     def __init__(self, shape: Shape, helper: Callable[[int], str] = lambda op: f"@{Op(op).name}"):
         self.shape, self._helper = shape, helper
@@ -115,12 +115,12 @@ class Writer:
 
     def load(self, offset: str | int, kind: str) -> str:
         stored = "I" if kind == "M" else kind
-        text = f"load volatile {self.types[stored]}, {self.pointer} {self.slot(offset)}"
+        text = f"load {self.access}{self.types[stored]}, {self.pointer} {self.slot(offset)}"
         return self.convert(self.emit(f"{text}, align {self.shape.stride}"), stored, kind)
 
     def store(self, offset: str | int, value: str, kind: str) -> None:
         stored = "I" if kind == "M" else kind
-        text = f"store volatile {self.types[stored]} {self.convert(value, kind, stored)}"
+        text = f"store {self.access}{self.types[stored]} {self.convert(value, kind, stored)}"
         self.lines.append(f"{text}, {self.pointer} {self.slot(offset)}, align {self.shape.stride}")
 
     def select(self, mask: str, kind: str, a: str, b: str) -> str:
@@ -221,7 +221,7 @@ class Writer:
         result, whole = "poison", self.scalars["I"]
         for lane in range(self.shape.width):
             word = self.emit(
-                f"load volatile {whole}, {self.pointer} {self.slot(self._offset(places, lane))}"
+                f"load {self.access}{whole}, {self.pointer} {self.slot(self._offset(places, lane))}"
             )
             result = self.emit(
                 f"insertelement {self.types['I']} {result}, {whole} {word}, i32 {lane}"

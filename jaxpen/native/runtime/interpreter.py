@@ -7,7 +7,7 @@ scheduler makes the runs long.
 
 import enum
 
-from ..instructions.elementary import helper_functions
+from ..instructions.elementary import calls_by_table, helper_functions
 from ..instructions.opcodes import Op
 from ..instructions.writer import SIGNATURES, Shape, Writer
 
@@ -136,5 +136,5 @@ def interpreter_text(shape: Shape, scalar_functions: int) -> str:
         unless="\n".join(unless),
         runs="\n".join(writer.lines),
     )
-    helpers, declarations = helper_functions(shape, scalar_functions)
+    helpers, declarations = helper_functions(shape, calls_by_table(shape.width, scalar_functions))
     return "\n".join([frame, *helpers, *(declarations | writer.declarations)])

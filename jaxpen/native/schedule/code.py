@@ -1,7 +1,9 @@
 """The form of a scheduled program."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
+
+import numpy as np
 
 
 class Column:
@@ -30,6 +32,18 @@ class Nested(NamedTuple):
         """Its arrays and kernels, at any depth and in order."""
         for part in self.parts:
             yield from part.flat() if isinstance(part, Nested) else [part]
+
+
+class Layout(NamedTuple):
+    """A graph's code, and where its values are."""
+
+    code: Nested
+    slots: int
+    slot: Callable[[np.ndarray], np.ndarray]
+    """From nodes to their slots."""
+    constants: tuple[np.ndarray, np.ndarray]
+    """Slots, and the node of each."""
+    tables: list[np.ndarray]
 
 
 Place = tuple[int, int]

@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,6 +34,16 @@ class _Step:
     """The first and last time of each loop around it, outermost first."""
 
 
+class Allotted(NamedTuple):
+    """A vector's slots, and the first and last step that needs them."""
+
+    node: int
+    start: int
+    size: int
+    born: int
+    last: int
+
+
 class Memory:
     """`code` is the schedule's, with `Kernel`s in place of the instructions on vectors."""
 
@@ -45,6 +56,7 @@ class Memory:
         self._find_lifetimes(results)
         self.slots = graph.padded(schedule.slots)
         self._start: dict[int, int] = {}
+        self.buffers: list[Allotted] = []
         self._allocate()
         self._scratch, self.tables = self.slots, list[np.ndarray]()
         self._table_starts: dict[int, int] = {}
@@ -138,6 +150,7 @@ class Memory:
                     free[size].append(self.slots)
                     self.slots += size
                 self._start[node] = free[size].pop()
+                self.buffers.append(Allotted(node, self._start[node], size, born, self._last[node]))
                 if born >= 0:
                     ending[self._last[node]].append((size, self._start[node]))
 

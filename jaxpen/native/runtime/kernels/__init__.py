@@ -1,6 +1,6 @@
 """What a rolled program calls: operations on whole blocks of one problem's memory.
 
-All but `strips` are compiled from Python; see `llvm/subset`. A kernel may read up to a `Pack` past
+All but `strips` are compiled from Python; see `jit/subset`. A kernel may read up to a `Pack` past
 the end of an operand, and write up to the next whole `Pack` of its own result.
 """
 

@@ -11,7 +11,7 @@ for its result and each of three operands.
 import enum
 
 from ....jit.subset import PACK_BYTES, Int8s, Int32s, Words
-from ...instructions.elementary import helper_functions
+from ...instructions.elementary import calls_by_table, helper_functions
 from ...instructions.opcodes import Op
 from ...instructions.writer import SIGNATURES, Shape, Writer
 
@@ -213,6 +213,7 @@ def _reduce_text(writer: VectorWriter) -> str:
 def strips_text(word: int, scalar_functions: int) -> str:
     """The IR of `run_strips` and `reduce`."""
     writer = VectorWriter(Shape(PACK_BYTES // word, word))
-    helpers, declarations = helper_functions(writer.shape, scalar_functions)
+    lanes = calls_by_table(writer.shape.width, scalar_functions)
+    helpers, declarations = helper_functions(writer.shape, lanes)
     texts = _run_text(writer), _reduce_text(writer)
     return "\n".join([*texts, *helpers, *(declarations | writer.declarations)])
