@@ -30,7 +30,10 @@ def policy_for(backend: str | Tuning, form: Form, solver: AbstractSolver) -> Pol
         used = form.smoothed if solver.smooths_kinks() and form.smoothed else form
         entries = stored_entries(used, solver.sparsity())
     # The array path runs a CPU's cache full of lanes together, or an accelerator's worth.
-    budget, most = (2**18, 64) if jax.default_backend() == "cpu" else (2**27, 2**16)
+    budget, most = 2**18, 64
+    if jax.default_backend() != "cpu":  # The workspace is about three times the budget.
+        memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2**36)
+        budget, most = memory // 64, 2**16
     block = max(min(budget // (entries * form.dtype.itemsize), most), 1)
     if backend == "arrays":
         return Policy(block, avoid='`backend` is "arrays"')

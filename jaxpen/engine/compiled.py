@@ -24,6 +24,7 @@ from ..solvers.primal_dual.central import CentralPath
 from . import arguments
 from .backends import check_backend, policy_for
 from .driver import Case, Driver
+from .verbose import Table
 
 # A history has a row for each allowed step, so with one the default limit is no higher than this.
 _RECORDED = 500
@@ -118,6 +119,8 @@ def compiled_solve(
         structured = with_structure(form, examples, flatten(one_lane[0], dtype), programme)
         own_form = form if options.solver.sparsity() is None else structured
         policy = policy_for(options.backend, own_form, options.solver)
+        if options.verbose:  # On arrays, a block's spare lanes would print as well.
+            policy = dataclasses.replace(policy, block=1)
 
         def run(driver: Driver, case: Case, own_x0: list[bool]) -> Found:
             of_warm_start = [own_warm_start] * len(jax.tree.leaves(case.warm_start))
@@ -133,10 +136,12 @@ def compiled_solve(
             tol,
             options.max_steps,
             options.history,
-            options.verbose,
+            Table(options.solver.transition_names(), size is not None) if options.verbose else None,
             options.time_limit,
         )
         found = run(driver, Case(parameters, x0, warm_start, key), jax.tree.leaves(x0_mapped))
+        if options.verbose:  # So JAX knows of the printing, and neither drops nor outruns it.
+            jax.debug.callback(lambda _: None, found.solution.stats.stages)
     lanes = implicit.Lanes(structured, options.solver.stores_matrices(), mapped, size, policy)
 
     def relax(parameters: Parameters, barrier: Scalar, x: PyTree) -> Found:

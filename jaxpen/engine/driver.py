@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
 from ..control_flow import seldom, select, varying_like, when
+from ..jaxprs.report import SILENT
 from ..lanes import Machine, seconds_since
 from ..linalg.vectors import Scalar
 from ..modelling.model import Form, Matrices, Model, Parameters
@@ -19,7 +20,7 @@ from ..sensitivity.implicit import Found
 from ..solvers.base import AbstractSolver, Start
 from ..solvers.incumbent import at_point_of, improves
 from ..solvers.report import COUNTS, Report
-from .verbose import print_header, print_row
+from .verbose import Step, Table
 
 _LIMITS = Status.max_steps, Status.time_limit
 
@@ -49,6 +50,8 @@ class Lane(NamedTuple):
     attempt: _Attempt | None
     began: tuple[Scalar, Scalar] | None
     """The time of the first step, as a coarse part and the rest."""
+    sender: Scalar | None
+    """Of the rows that `verbose` prints."""
 
     @property
     def report(self) -> Report:
@@ -69,7 +72,7 @@ class Driver:
     tol: Scalar
     max_steps: Int[Array, ""] | int
     history: bool = False
-    verbose: bool = False
+    table: Table | None = None
     time_limit: Scalar | None = None
 
     @property
@@ -92,10 +95,9 @@ class Driver:
             attempt = _Attempt(usable, Stats(*[jnp.zeros((), jnp.int32)] * 3))
         matrices = self.solver.matrices(model, model.clip(start.x))
         state = self.solver.init(Model(self.form, case.parameters, matrices), start)
-        if self.verbose:
-            print_header(self.solver.iteration(state))
+        sender = None if self.table is None else jnp.zeros((), model.dtype)
         began = None if self.time_limit is None else (jnp.zeros((), model.dtype),) * 2
-        return varying_like(Lane(state, state.report, matrices, attempt, began), case)
+        return varying_like(Lane(state, state.report, matrices, attempt, began, sender), case)
 
     def _running(self, case: Case, lane: Lane) -> Bool[Array, ""]:
         return lane.state.report.status == RUNNING
@@ -105,8 +107,7 @@ class Driver:
         lane = lane._replace(state=self.solver.step(model, lane.state, self.tol))
         report, success = lane.report, int(Status.success)
         polishing, polished = (self.solver.is_polishing(each.state) for each in (lane, before))
-        if self.verbose:
-            self._print(before, lane, polished & (report.status == success))
+        stepped = lane
         # The solution from which polishing begins is marked, and stays the best point.
         solved = (report.kkt.error <= self.tol) & polishing & jnp.logical_not(polished)
         better = improves(self.solver, report, lane.best, model.is_ineq, self.tol) | solved
@@ -118,6 +119,8 @@ class Driver:
         lane = _ended(lane, spent, Status.max_steps)
         if self.time_limit is not None:
             lane = self._timed(before.report.evaluations, lane)
+        if self.table is not None:
+            lane = lane._replace(sender=self._print(before, stepped, lane, polished))
         return varying_like(lane._replace(matrices=None), case)._replace(matrices=lane.matrices)
 
     def _cold_if_failed(self, model: Model, case: Case, lane: Lane) -> Lane:
@@ -150,13 +153,17 @@ class Driver:
         late = seconds_since(coarse, ended) - rest >= self.time_limit
         return _ended(lane._replace(began=(coarse, rest)), late, Status.time_limit)
 
-    def _print(self, before: Lane, lane: Lane, polished: Array) -> None:
-        report, iteration = lane.report, self.solver.iteration(lane.state)
+    def _print(self, before: Lane, stepped: Lane, after: Lane, polishing: Array | bool) -> Scalar:
+        """`stepped` is the lane as the solver left it, and `after` as the driver does."""
+        assert self.table is not None and before.sender is not None
+        report, iteration = stepped.report, self.solver.iteration(stepped.state)
+        polished = polishing & (report.status == int(Status.success))
         new = report.iterations > before.report.iterations
         new |= (before.state.report.evaluations == 0) | polished
         new |= iteration is not None and iteration.transition >= 0
-        names = self.solver.transition_names()
-        when(new, lambda: print_row(report, iteration, polished, names), None)
+        step = Step(before.sender == 0, new, polished, after.report.status != RUNNING)
+        sender = jnp.where(before.report.status == RUNNING, before.sender, SILENT)
+        return self.table.add(sender, step, report, iteration)
 
     def outcome(self, case: Case, lane: Lane) -> Report:
         """What the lane returns. One that is cut short, or still running, gives its best point."""
@@ -173,6 +180,8 @@ class Driver:
 
     def _finish(self, case: Case, lane: Lane) -> Found:
         report = self.outcome(case, lane)
+        if lane.sender is not None:  # Never true, but so the rows are needed.
+            report = report._replace(stages=jnp.where(lane.sender < SILENT, 0, report.stages))
         return varying_like(Found(solution_of(self.form, report), report.widths), case)
 
     def _record(self, case: Case, lane: Lane) -> tuple[Array, History]:

@@ -1,36 +1,51 @@
 """The table that `verbose=True` prints."""
 
-import functools
+import collections
+import sys
+from typing import NamedTuple
 
-import jax
+import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..jaxprs.report import report
+from ..linalg.vectors import Flag, Scalar
 from ..solvers.report import PHASES, Iteration, Report
 
 _HEADER = "iter stage       objective  feasibility stationarity complementarity  parameter  evals"
-_ROW = "{:4d} {:5d} {:15.8e} {:12.2e} {:12.2e} {:15.2e} {:10.2e} {:6d}"
+_ROW = "{:4.0f} {:5.0f} {:15.8e} {:12.2e} {:12.2e} {:15.2e} {:10.2e} {:6.0f}"
 _MORE_HEADER, _MORE = " transition     step regularisation phase", " {:>10} {:8.2e} {:14.2e} {}"
 
-
-def print_header(iteration: Iteration | None) -> None:
-    jax.debug.print(_HEADER if iteration is None else _HEADER + _MORE_HEADER)
+_held = collections.defaultdict[int, str](str)
 
 
-def print_row(
-    report: Report, iteration: Iteration | None, polished: Array, names: tuple[str, ...]
-) -> None:
-    kkt = report.kkt
-    residuals = kkt.feasibility, kkt.stationarity, kkt.complementarity
-    counts = report.iterations, report.stages
-    values = *counts, report.objective, *residuals, report.parameter, report.evaluations
-    jax.debug.callback(functools.partial(_print, names), values, iteration, polished)
+class Step(NamedTuple):
+    """Whether a step is a solve's first, has a row, ends polishing, and is the last."""
+
+    first: Flag
+    shown: Flag
+    polished: Flag
+    last: Flag
 
 
-def _print(
-    names: tuple[str, ...], values: tuple, iteration: Iteration | None, polished: Array
-) -> None:
-    row = _ROW.format(*values)
-    if iteration is not None:
-        phase = "polished" if polished else PHASES[int(iteration.phase)]
-        row += _MORE.format((*names, "-")[int(iteration.transition)], *iteration[1:3], phase)
-    print(row)
+class Table(NamedTuple):
+    transitions: tuple[str, ...]
+    held: bool
+    """Whether a solve's rows wait until it ends, so that those of a batch do not mingle."""
+
+    def add(self, sender: Scalar, step: Step, at: Report, iteration: Iteration | None) -> Array:
+        """`sender` and the result are those of `report`."""
+        residuals = at.kkt.feasibility, at.kkt.stationarity, at.kkt.complementarity
+        values = at.iterations, at.stages, at.objective, *residuals, at.parameter, at.evaluations
+        return report(self, sender, list(map(jnp.asarray, (*step, *values, *(iteration or ())))))
+
+    def __call__(self, sender: int, row: list[float]) -> None:
+        (first, shown, polished, last), values, more = row[:4], row[4:12], row[12:]
+        header, line = _HEADER, _ROW.format(*values)
+        if more:
+            transition, length, shift, phase = more
+            names = (*self.transitions, "-")[int(transition)], PHASES[int(phase)]
+            header += _MORE_HEADER
+            line += _MORE.format(names[0], length, shift, "polished" if polished else names[1])
+        _held[sender] += f"{header}\n" * bool(first) + f"{line}\n" * bool(shown)
+        if last or not self.held:
+            sys.stdout.write(_held.pop(sender))

@@ -57,6 +57,7 @@ MOVES |= dict.fromkeys(
         "stop_gradient",
         "pvary",
         "name",
+        "stage",
         "device_put",
         "optimization_barrier",
         "reshard",

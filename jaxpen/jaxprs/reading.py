@@ -14,15 +14,8 @@ Equation = Any
 Jaxpr = Any
 
 CALLS = frozenset(
-    (
-        "jit",
-        "closed_call",
-        "core_call",
-        "remat2",
-        "checkpoint",
-        "custom_jvp_call",
-        "custom_vjp_call",
-    )
+    """jit call closed_call eval_jaxpr remat2 custom_jvp_call
+    custom_vjp_call""".split()  # noqa: SIM905
 )
 """Primitives whose value is that of the one jaxpr that they hold."""
 CUSTOM = frozenset(("custom_jvp_call", "custom_vjp_call"))

@@ -1,12 +1,18 @@
 """Compile IR for this processor, and load it."""
 
-import ctypes
 import functools
 
 import llvmlite.binding as llvm
 
+from .system import WINDOWS, c_address, loadable_triple
+
 llvm.initialize_native_target()
 llvm.initialize_native_asmprinter()
+if WINDOWS:  # LLVM calls these by itself, and there does not look for them in the process.
+    for (
+        _name
+    ) in "__chkstk memcpy memmove memset ceil floor rint fma ceilf floorf rintf fmaf".split():  # noqa: SIM905
+        llvm.add_symbol(_name, c_address(_name))
 
 
 @functools.cache
@@ -21,7 +27,8 @@ def vector_bits() -> int:
 
 
 def _target_machine(level: int) -> llvm.TargetMachine:
-    return llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
+    triple = loadable_triple(llvm.get_process_triple())
+    return llvm.Target.from_triple(triple).create_target_machine(
         llvm.get_host_cpu_name(), _features().flatten(), level, "pic", "small", jit=True
     )
 
@@ -42,14 +49,11 @@ class Library:
                 options = llvm.create_pipeline_tuning_options(level)
                 passes.run(module, llvm.create_pass_builder(machine, options))
             code = machine.emit_object(module)
-        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine, use_lmm=True)
+        (empty := llvm.parse_assembly("")).triple = machine.triple
+        # llvmlite's own memory manager keeps sections near on Arm, but on Windows it aborts.
+        self._engine = llvm.create_mcjit_compiler(empty, machine, use_lmm=not WINDOWS)
         self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         self._engine.finalize_object()
 
     def address(self, name: str) -> int:
         return self._engine.get_function_address(name)
-
-
-def c_address(name: str) -> int:
-    """Where a function of the C library is."""
-    return ctypes.cast(getattr(ctypes.CDLL(None), name), ctypes.c_void_p).value or 0

@@ -285,7 +285,7 @@ class _Function:
             self.callees.append(named)
             return _Value(self._cast(f"@jaxpen{named.__name__}", "ptr", "i64"), int)
         values = list(map(self._value, nodes))
-        first = values[0]
+        first = values[0] if values else _Value("0", int)
         if callee is subset.store:
             self._lines.append(self.packs.store(first.text, values[1].text))
             return first

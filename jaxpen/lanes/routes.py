@@ -24,6 +24,8 @@ from . import arrays
 from .fusible import fusible
 
 _LOG = logging.getLogger("jaxpen")
+# From so many problems on, a batch that falls back to arrays says so.
+_LARGE = 256
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,6 +39,8 @@ class Policy:
     tuning: Tuning = Tuning()
     method: str = ""
     """What the caller calls its way of doing the task."""
+    warned: set[str] = dataclasses.field(default_factory=set, compare=False)
+    """The reasons for a slow path that have been given, for a solve or for its derivatives."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -109,8 +113,8 @@ def run_on_accelerator(*operands: Array, call: Call) -> list:
 @functools.cache
 def _fault() -> str:
     """Why native code cannot run in this process, if it cannot."""
-    if sys.platform == "win32" or sys.byteorder != "little":
-        return "the native back end needs Linux or macOS"
+    if sys.byteorder != "little":
+        return "the native back end needs a little-endian processor"
     try:
         # The handler reads XLA's structures by their offsets, so a trial must come out right.
         # Before XLA has started, a refusal of the handler would be put off, and then break it.
@@ -163,12 +167,29 @@ def _choose(call: Call, avals: Sequence[Any]) -> tuple[Route, Program | None]:
     return Route(call.task.name, size, path, program.width, program.operations, ""), program
 
 
+def _warn_if_slow(call: Call, route: Route) -> None:
+    policy = call.policy
+    if (
+        route.reason
+        and not policy.avoid
+        and call.count >= _LARGE
+        and route.reason not in policy.warned
+    ):
+        policy.warned.add(route.reason)
+        warnings.warn(
+            f"A batch of {call.count:,} runs on arrays, often ten times more slowly than machine "
+            f'code, because {route.reason}. Pass `backend="arrays"` to accept that.',
+            stacklevel=2,
+        )
+
+
 def lower(ctx: Any, *operands: Any, call: Call) -> Any:
     program = None
     # An exported program must run in a process without jaxpen.
     if not ctx.module_context.lowering_parameters.for_export:
         route, program = choose(call, ctx.avals_in)
         _LOG.info("%s", route)
+        _warn_if_slow(call, route)
     if program is None:
         return mlir.lower_fun(functools.partial(run_arrays, call))(ctx, *operands)
     code = jax.core.ShapedArray(program.code.shape, np.int32)

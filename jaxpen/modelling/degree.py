@@ -18,7 +18,7 @@ from ..jaxprs import CALLS, CUSTOM, Equation, Jaxpr, called, name_of, opened, sc
 _LINEAR = frozenset(
     """add add_any sub neg reduce_sum cumsum select_n convert_element_type broadcast_in_dim reshape
     squeeze slice pad transpose rev concatenate stack unstack split tile copy pvary name gather
-    dynamic_slice dynamic_update_slice scatter-add scatter-sub bcoo_todense
+    dynamic_slice dynamic_update_slice scatter-add scatter-sub bcoo_todense reduce_window_sum
     """.split()  # noqa: SIM905
 )
 _PRODUCTS = ("mul", "dot_general", "conv_general_dilated", "bcoo_dot_general", "bcsr_dot_general")

@@ -11,7 +11,8 @@ import pytest
 
 import jaxpen as jp
 from jaxpen.jaxprs import bind, evaluate, opened
-from jaxpen.jit.library import Library, c_address
+from jaxpen.jit.library import Library
+from jaxpen.jit.system import c_address
 from jaxpen.lanes import Policy, Tuning, cuda, lanes_p, over_lanes
 from jaxpen.lanes.routes import run_arrays
 from jaxpen.native.codegen.ptx import ptx_of, toolkit_file
@@ -88,7 +89,9 @@ def test_every_kind_of_value_and_function(tmp_path):
     random = np.random.default_rng(0)
     lanes = random.random((5, 3)), np.int32([0, 9, 17, 30, 41]), np.arange(5) > 2, np.float32(1.5)
     policy, mapped = Policy(tuning=Tuning(1)), [True, True, True, False]
-    (thread,) = threads_of(lambda *lane: over_lanes("all", every_kind, lane, mapped, 5, policy), *lanes)
+    (thread,) = threads_of(
+        lambda *lane: over_lanes("all", every_kind, lane, mapped, 5, policy), *lanes
+    )
     if PTXAS:
         assemble(ptx_of(thread.text, thread.parameters, 5), tmp_path)
 

@@ -27,7 +27,9 @@ def stages(rolled):
 
 
 def test_both_forms_print_at_every_stage():
-    scalar, rolled = ({k: inspection.text_of(v) for k, v in stages(r).items()} for r in (False, True))
+    scalar, rolled = (
+        {k: inspection.text_of(v) for k, v in stages(r).items()} for r in (False, True)
+    )
     assert list(rolled) == [*scalar, "buffering"] and scalar["fusion"].count(" = EXP %") == 40
     assert scalar["scheduling"].count("\n    s") > 80 and "  while s" in scalar["scheduling"]
     assert rolled["fusion"].count("[40] = EXP %") == 1 and "REAL 0.5" in rolled["fusion"]

@@ -20,7 +20,7 @@ from ...jaxprs.routines import Routine, Terms
 from ..matrices import add_at, sums_of_products, take
 from ..patterns import Indices, Pattern, pairs_within
 from ..vectors import Rows, Vector
-from .ordering import Ordered, minimum_degree, nested_dissection
+from .ordering import Ordered, may_fit, minimum_degree, nested_dissection
 from .supernodes import supernodes
 from .tiles import Tiles
 
@@ -66,7 +66,9 @@ class _Candidate:
         i, j = map(np.concatenate, zip(*self.places, (np.arange(total),) * 2, strict=True))
         half = sparse.csr_array((np.ones(len(i), bool), (i, j)), (total, total))
         self.graph, last = (half + half.T).tocsr(), total if anywhere else n
-        orders = (Ordered.by(way, self.graph, last) for way in (minimum_degree, nested_dissection))
+        orders = [Ordered.by(nested_dissection, self.graph, last)]
+        if orders[0] is not None or may_fit(self.graph):
+            orders.insert(0, Ordered.by(minimum_degree, self.graph, last))
         self.orders = sorted(filter(None, orders), key=lambda ordered: ordered.work)
         if self.orders:
             self.work = self.pairs.shape[1] + self.orders[0].work

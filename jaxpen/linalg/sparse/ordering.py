@@ -15,6 +15,8 @@ from . import dissection, symbolic
 
 MOST_ENTRIES = 250_000_000
 """Of a factor, which then takes 2 GB."""
+# A round of `may_fit` on so many entries takes about a third of a second.
+_MOST_FILL = 20_000_000
 
 
 @functools.cache
@@ -34,6 +36,32 @@ def minimum_degree(graph: sparse.csr_array) -> Indices:
     options = {"SymmetricMode": True, "Equil": False, "RowPerm": "NOROWPERM"}
     factor = spilu(dominant, 1, 1, "basic", "MMD_AT_PLUS_A", 0, options=options)
     return np.argsort(factor.perm_c)
+
+
+def may_fit(graph: sparse.csr_array) -> bool:
+    """Whether minimum degree is worth its time, which is minutes where the factor is huge.
+
+    This is a coarse form of it. Each round eliminates nodes of low degree of which no two touch.
+    It succeeds if what is left would fit as a dense matrix, before the fill makes it slow.
+    """
+    sparser = np.diff(graph.indptr) <= _dense_degree(graph.shape[0])
+    graph, random = graph[sparser][:, sparser], np.random.default_rng(0)
+    most = max(_MOST_FILL, 2 * graph.nnz)
+    while (n := graph.shape[0]) ** 2 / 2 > MOST_ENTRIES:
+        degrees = np.diff(graph.indptr)
+        ranks = degrees + random.random(n)
+        # The pattern has a full diagonal, so each node is among its own neighbours.
+        chosen = ranks == np.minimum.reduceat(ranks[graph.indices], graph.indptr[:-1])
+        chosen &= degrees <= np.median(degrees)
+        if graph.nnz + np.sum(degrees[chosen] ** 2.0) > most:
+            return False
+        rest, touched = graph[~chosen][:, ~chosen], graph[chosen][:, ~chosen]
+        graph = (rest + touched.T @ touched).tocsr()
+    return True
+
+
+def _dense_degree(count: int) -> float:
+    return 10 * max(count, 16) ** 0.5  # As in AMD.
 
 
 def nested_dissection(graph: sparse.csr_array) -> Indices:
@@ -63,7 +91,7 @@ class Ordered:
     @classmethod
     def by(cls, method: Callable, graph: sparse.csr_array, last: int) -> "Ordered | None":
         """The nodes from `last` on come at the end, after any that touch very many others."""
-        dense = np.diff(graph.indptr)[:last] > 10 * max(last, 16) ** 0.5  # As in AMD.
+        dense = np.diff(graph.indptr)[:last] > _dense_degree(last)
         free = np.flatnonzero(~dense)
         first = free[method(graph[free][:, free])] if len(free) else free
         return cls.of(graph, np.r_[first, np.flatnonzero(dense), last : graph.shape[0]])

@@ -4,6 +4,7 @@ Custom derivative rules are dropped, so differentiate first and expand afterward
 """
 
 from . import (  # noqa: F401
+    bits,
     composites,
     control,
     eigenvalues,
@@ -15,6 +16,7 @@ from . import (  # noqa: F401
     scans,
     sorting,
     sparse,
+    windows,
 )
 from .expander import Expander, NeedsWide, check_type
 from .scans import check_turns

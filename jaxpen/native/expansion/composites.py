@@ -12,6 +12,7 @@ from jaxtyping import Array
 from ...jaxprs import Equation, bind, name_of
 from ..ir.graph import Numbers, Unsupported
 from .expander import Expander, rule
+from .omitted import REASONS
 
 # The Bernoulli numbers B2 to B14, and how far the argument is raised before their series is used.
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)
@@ -20,7 +21,7 @@ _RAISED = 14
 # and be in a branch that is never taken.
 _FOLDED = frozenset(
     """eigh svd qr geqrf householder_product lu_pivots_to_permutation tridiagonal_solve
-    reduce_precision reduce_window_sum reduce_window_max reduce_window_min population_count clz zeta
+    reduce_precision population_count clz zeta
     regularized_incomplete_beta threefry2x32 bcoo_fromdense bcoo_sort_indices
     bcoo_sum_duplicates bcsr_fromdense bcsr_todense geqp3 ormqr hessenberg tridiagonal
     unvmap_any unvmap_all unvmap_max""".split()  # noqa: SIM905
@@ -52,7 +53,8 @@ def _by_definition(e: Expander, eqn: Equation, *operands: Numbers) -> list[Numbe
         return through(e, functools.partial(primitive.to_lojax, **eqn.params), eqn, operands)
     if (known := folded(e, eqn, operands)) is not None:
         return known
-    raise Unsupported(f"it uses `{name_of(eqn)}`, which has no scalar form")
+    name = name_of(eqn)
+    raise Unsupported(f"it uses `{name}`, which {REASONS.get(name, 'has no scalar form')}")
 
 
 def _polygamma(order: int, x: Array) -> Array:
@@ -95,7 +97,12 @@ def _horner(x: Array, *coefficients: Array) -> Array:
 # Primitives of newer versions of JAX.
 _FORMULAS: dict[str, Callable] = {
     "polynomial": _horner,
-    "fmuladd": lambda a, b, c: a * b + c,
+    **dict.fromkeys(("fma", "fmuladd"), lambda a, b, c: a * b + c),
+    **{
+        f"{name}pi": lambda *a, name=name: getattr(jax.lax, name)(*a) / np.pi
+        for name in ("acos", "asin", "atan", "atan2")
+    },
+    "tanpi": lambda x: jnp.tan(np.pi * (x - jnp.round(x))),
     "exp2m1": lambda x: jnp.expm1(math.log(2) * x),
     "log2p1": lambda x: jnp.log1p(x) / math.log(2),
     "sinpi": lambda x: jnp.sin(np.pi * (x - jnp.round(x))) * (1 - 2 * (jnp.round(x) % 2)),
@@ -106,6 +113,18 @@ _FORMULAS: dict[str, Callable] = {
 @rule(*_FORMULAS)
 def _by_formula(e: Expander, eqn: Equation, *operands: Numbers) -> list[Numbers]:
     return through(e, _FORMULAS[eqn.primitive.name], eqn, operands)
+
+
+@rule("symmetric_product")
+def _symmetric_product(e: Expander, eqn: Equation, *operands: Numbers) -> list[Numbers]:
+    alpha, beta = eqn.params["alpha"], eqn.params["beta"]
+    return through(e, lambda a, c: alpha * a @ a.mT + beta * c, eqn, operands)
+
+
+@rule("custom_vmap_call", "linear_call")
+def _with_own_rule(e: Expander, eqn: Equation, *operands: Numbers) -> list[Numbers]:
+    """A call whose rule for `vmap` or for transposition does not change its value."""
+    return e.evaluate(eqn.params["call" if "call" in eqn.params else "callee"], operands)
 
 
 @rule("cumlogsumexp")

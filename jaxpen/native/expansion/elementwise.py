@@ -6,9 +6,10 @@ import jax
 import numpy as np
 
 from ...jaxprs import Equation
+from ...jaxprs.report import SILENT
 from ..instructions.opcodes import SCALAR_FUNCTIONS, Op
 from ..ir.graph import Numbers, Unsupported
-from .expander import Expander, NeedsWide, rule
+from .expander import Expander, rule
 
 # For floats, integers and flags.
 _DIRECT: dict[str, tuple[Op | None, ...]] = {
@@ -26,7 +27,11 @@ _OF_FLOATS = {
     name: Op[name.upper()]
     for name in "sqrt floor ceil exp expm1 log log1p sin cos tanh".split()  # noqa: SIM905
 }
-_CALLED = {name: name for name in SCALAR_FUNCTIONS if name not in (*_OF_FLOATS, "pow", "round")} | {
+_CALLED = {
+    name: name
+    for name in """tan asin acos atan atan2 sinh cosh asinh acosh atanh cbrt exp2 log2 erf erfc
+    erfcx lgamma clock""".split()  # noqa: SIM905
+} | {
     "digamma": "psi",
     "erf_inv": "erfinv",
     "bessel_i0e": "i0e",
@@ -99,6 +104,15 @@ def _of_float(e: Expander, eqn: Equation, a: Numbers) -> Numbers:
 @rule(*_CALLED)
 def _called(e: Expander, eqn: Equation, *operands: Numbers) -> Numbers:
     return call(e, _CALLED[eqn.primitive.name], _dtype(eqn), *operands)
+
+
+@rule("report")
+def _report(e: Expander, eqn: Equation, sender: Numbers, values: Numbers) -> Numbers:
+    """Each call takes the result of the last, which keeps them in order."""
+    sender = e.select(e.lanes, sender, e.graph.reals(SILENT))
+    for value in values:
+        sender = call(e, "report", _dtype(eqn), value, sender)
+    return sender
 
 
 @rule("lt", "gt", "le", "ge", "eq", "ne")
@@ -239,23 +253,6 @@ def _one_minus_square(e: Expander, eqn: Equation, a: Numbers) -> Numbers:
     return e.op(Op.MUL, _dtype(eqn), op(Op.SUB, one, a), op(Op.ADD, one, a))
 
 
-@rule("nextafter")
-def _next_after(e: Expander, eqn: Equation, a: Numbers, toward: Numbers) -> Numbers:
-    """Neighbouring floats have neighbouring bits. A float32 in a wide word has 29 to spare."""
-    dtype, graph, op = _dtype(eqn), e.graph, e.graph.op
-    step, zero = 2**29 if dtype.itemsize < graph.word else 1, graph.reals(0)
-    rising = op(Op.LT, a, toward)
-    inward = op(Op.DIFFER, rising, op(Op.LT, zero, a))
-    moved = op(Op.IADD, op(Op.BITS, a), e.select(inward, *graph.wholes([-step, step])))
-    # Subnormal numbers are flushed to zero, so that is also the neighbour of zero.
-    moved = e.select(op(Op.EQ, a, zero), zero, e.op(Op.FROM_BITS, dtype, moved))
-    largest = graph.reals(np.finfo(dtype).max)
-    edge = e.select(rising, op(Op.NEG, largest), largest)
-    moved = e.select(op(Op.LT, largest, op(Op.ABS, a)), edge, moved)
-    differ = op(Op.EITHER, rising, op(Op.LT, toward, a))
-    return e.select(differ, moved, e.select(op(Op.EQ, a, toward), toward, graph.reals(np.nan)))
-
-
 @rule("iota")
 def _iota(e: Expander, eqn: Equation) -> Numbers:
     aval, axis = eqn.outvars[0].aval, eqn.params["dimension"]
@@ -267,14 +264,3 @@ def _iota(e: Expander, eqn: Equation) -> Numbers:
 def _empty(e: Expander, eqn: Equation) -> Numbers:
     aval = eqn.outvars[0].aval
     return np.full(aval.shape, e.graph.constants(0, aval.dtype))
-
-
-@rule("bitcast_convert_type")
-def _reinterpret(e: Expander, eqn: Equation, a: Numbers) -> Numbers:
-    source, target = _dtype(eqn), eqn.outvars[0].aval.dtype
-    if e.graph.narrow and source.itemsize == 8:
-        raise NeedsWide
-    if not source.itemsize == target.itemsize == e.graph.word:
-        raise Unsupported(f"it reads the bits of {source} as {target}")
-    a = e.graph.op(Op.BITS, a) if source.kind == "f" else a
-    return e.graph.op(Op.FROM_BITS, a) if target.kind == "f" else a

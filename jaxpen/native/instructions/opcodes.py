@@ -56,7 +56,7 @@ FIELDS = 4
 
 SCALAR_FUNCTIONS = tuple(
     """sin cos tan asin acos atan atan2 sinh cosh asinh acosh atanh cbrt exp2 log2 pow fmod erf erfc
-    lgamma round psi erfinv erfcx i0e i1e gammainc gammaincc clock""".split()  # noqa: SIM905
+    lgamma round psi erfinv erfcx i0e i1e gammainc gammaincc clock report""".split()  # noqa: SIM905
 )
 
 

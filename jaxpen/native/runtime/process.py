@@ -4,32 +4,32 @@ import collections
 import ctypes
 import functools
 import hashlib
-import mmap
 import threading
-import time
 from collections.abc import Iterable
 from typing import Any
 
 import jax
 import numpy as np
 
-from ...jit.library import Library, c_address
+from ...jaxprs.report import receive
+from ...jit.library import Library
 from ...jit.resources import usable_cores
 from ...jit.subset import PACK_BYTES
+from ...jit.system import c_address
 from ...jit.translate import Compiled
 from ..instructions.opcodes import SCALAR_FUNCTIONS, Op
 from ..instructions.writer import Shape
-from . import queue
+from . import queue, threads
 from .interpreter import interpreter_text
 from .kernels import KERNELS, strips
 
-TARGET = "jaxpen_lanes_3"
+TARGET = "jaxpen_lanes_4"
 """Its number changes with the format of a program, so that no saved executable is misread."""
 INTERFACE_VERSION = 3
 # Straight-line code is kept for so many programs. An older one runs in the interpreter, which
 # gives the same bits.
 _MOST_PROGRAMS = 128
-_FROM_C = "malloc", "free", "pthread_create", "pthread_join", "pthread_self", "usleep", "madvise"
+_FROM_C = "malloc", "free", "fegetenv", "fesetenv"
 _FROM_PYTHON = tuple(name for name in queue.Process.fields() if name.startswith("Py"))
 _MESSAGES = {
     "no_memory": "jaxpen is out of memory.",
@@ -40,35 +40,20 @@ _MESSAGES = {
     ),
 }
 _FROM_SCIPY = {"psi": "__pyx_fuse_1", "erfcx": "__pyx_fuse_1", "erfinv": "__pyx_fuse_0"}
-
-
-# The monotonic clock, less the first argument. The second only says when it may be read.
-_CLOCK = """
-define double @seconds_since(double %origin, double %after) {{
-  %time = alloca [2 x i64]
-  %read = inttoptr i64 {read} to ptr
-  call i32 %read(i32 {clock}, ptr %time)
-  %second = getelementptr i64, ptr %time, i64 1
-  %whole = load i64, ptr %time
-  %nanos = load i64, ptr %second
-  %seconds = sitofp i64 %whole to double
-  %count = sitofp i64 %nanos to double
-  %part = fmul double %count, 1.0e-9
-  %since = fsub double %seconds, %origin
-  %result = fadd double %since, %part
-  ret double %result
-}}
-"""
+_SYSTEM: Any = threads.this_system()
+_RECEIVE = ctypes.CFUNCTYPE(*[ctypes.c_double] * 3)(receive)
 
 
 @functools.cache
-def _clock() -> Library:
-    return Library(_CLOCK.format(read=c_address("clock_gettime"), clock=time.CLOCK_MONOTONIC))
+def _clock() -> Compiled:
+    return Compiled(threads.seconds_since, SYSTEM=_SYSTEM.address)
 
 
 def _scalar_address(name: str) -> int:
     if name == "clock":
-        return _clock().address("seconds_since")
+        return _clock().address(threads.seconds_since)
+    if name == "report":
+        return ctypes.cast(_RECEIVE, ctypes.c_void_p).value or 0
     if SCALAR_FUNCTIONS.index(name) < SCALAR_FUNCTIONS.index("psi"):
         return c_address(name)
     from scipy.special import cython_special  # Slow to import.
@@ -98,7 +83,7 @@ class _Loaded:
             kernels=np.zeros(2 * len(KERNELS), np.int64),
             linked=np.zeros(2, np.int64),
             places=2 * _MOST_PROGRAMS,
-            huge_pages=getattr(mmap, "MADV_HUGEPAGE", 0),
+            in_python=1 << SCALAR_FUNCTIONS.index("report"),
             version=INTERFACE_VERSION,
             main_thread=threading.main_thread().ident,
             exception=np.zeros(3, np.int64),
@@ -108,13 +93,13 @@ class _Loaded:
             },
             **{name: c_address(name) for name in _FROM_C + _FROM_PYTHON},
         )
-        self._handler = Compiled(queue.handle, PROCESS=self._record.address)
+        self._handler = Compiled(queue.handle, PROCESS=self._record.address, SYSTEM=_SYSTEM.address)
         self._next_place = 0
         self.link_scalars(range(SCALAR_FUNCTIONS.index("psi")))
         capsule = jax.ffi.pycapsule(ctypes.c_void_p(self._handler.address(queue.handle)))
         jax.ffi.register_ffi_target(TARGET, capsule, platform="cpu")
         # XLA may still be running a call while Python shuts down.
-        ctypes.pythonapi.Py_IncRef(ctypes.py_object(self))
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object((self, _SYSTEM, _RECEIVE)))
 
     def link_scalars(self, numbers: Iterable[int]) -> int:
         """Returns a bit for each."""

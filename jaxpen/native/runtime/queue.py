@@ -20,6 +20,7 @@ from ...jit.subset import (
     fetch_add,
     stack_words,
 )
+from .threads import join_thread, nap, own_thread, prefer_huge_pages, start_thread
 
 Header = enum.IntEnum(
     "Header",
@@ -49,7 +50,9 @@ _METADATA, _CANCELLED, _RESOURCE_EXHAUSTED, _FAILED_PRECONDITION = 1, 1, 8, 9
 # A thread runs so many words of code, about a tenth of a second, between looks for a signal.
 _BUDGET = 2**28
 _HUGE_PAGE = 2**21
-_NAP_MICROSECONDS, _MOST_SKIPPED = 20, 10_000
+_MOST_SKIPPED = 10_000
+# Room for C's `fenv_t`, in words.
+_MODE_WORDS = 16
 
 
 class Process(Record):
@@ -66,13 +69,10 @@ class Process(Record):
     places: int
     malloc: int
     free: int
-    pthread_create: int
-    pthread_join: int
-    pthread_self: int
-    usleep: int
-    madvise: int
-    huge_pages: int
-    """The advice that asks for them, or zero. A fault for each small page slows a large solve."""
+    fegetenv: int
+    fesetenv: int
+    in_python: int
+    """A bit for each scalar function that is written in Python."""
     scalars: int
     """A bit for each scalar function that is linked."""
     kernels: Int64s
@@ -108,6 +108,8 @@ class _Job(Record):
     outputs: Int64s
     compiled: int
     portion: int
+    mode: Int64s
+    """The floating-point mode of XLA's thread, which flushes subnormal numbers to zero."""
 
 
 class _Thread(Record):
@@ -129,7 +131,7 @@ def _raise_again(exception: Int64s) -> int:
 def _look_for_signals(job: _Job) -> None:
     """XLA may run a call on Python's main thread, which alone can handle Ctrl-C."""
     process = Process(PROCESS)
-    if job.stopped or call(process.pthread_self) != process.main_thread:
+    if job.stopped or own_thread() != process.main_thread:
         return
     state, exception = call(process.PyGILState_Ensure), process.exception
     if call(process.PyErr_CheckSignals) << 32:
@@ -296,9 +298,9 @@ def _work(job: _Job) -> int:
     memory = call(process.malloc, size)
     if not memory:
         return 0
-    if size > 2 * _HUGE_PAGE and process.huge_pages:
+    if size > 2 * _HUGE_PAGE:
         first = (memory + _HUGE_PAGE - 1) & -_HUGE_PAGE
-        call(process.madvise, first, (memory + size - first) & -_HUGE_PAGE, process.huge_pages)
+        prefer_huge_pages(first, (memory + size - first) & -_HUGE_PAGE)
     slots = Int8s((memory + alignment - 1) & -alignment)
     problems, share, finished = stack_words(width), stack_words(2), 0
     for lane in range(width):
@@ -324,6 +326,8 @@ def _work(job: _Job) -> int:
 
 
 def _help(job: _Job) -> int:
+    """Only on Linux does a new thread inherit the mode."""
+    call(Process(PROCESS).fesetenv, job.mode)
     _work(job)
     return fetch_add(Int64s(job) + 2, -1)
 
@@ -332,7 +336,7 @@ def _wait_for_helpers(job: _Job) -> None:
     """Unlike joining them, this hears a signal."""
     naps = 0
     while fetch_add(Int64s(job) + 2, 0) > 0:
-        call(Process(PROCESS).usleep, _NAP_MICROSECONDS)
+        nap()
         naps += 1
         if naps % 1000 == 0:
             _look_for_signals(job)
@@ -345,15 +349,18 @@ def _share_out(job: _Job, others: int) -> None:
     count = min(max(count, 1), MOST_THREADS)
     # Neighbouring results share cache lines, so a thread takes several problems at a time.
     job.portion = min(max(problems // (64 * count), 1), 64)
-    threads, started = stack_words(MOST_THREADS), 0
-    for _ in range(count - 1):
-        failed = call(process.pthread_create, threads + started, 0, address_of(_help), job)
-        started += int(failed << 32 == 0)
+    threads, started, job.mode = stack_words(MOST_THREADS), 0, stack_words(_MODE_WORDS)
+    call(process.fegetenv, job.mode)
+    # Python that ran on its main thread would swallow Ctrl-C, so this thread then only waits.
+    waits = job.program[Header.SCALARS] & process.in_python != 0
+    for _ in range(count - 1 + int(waits)):
+        started += int(start_thread(threads + started, address_of(_help), address_of(job)))
     fetch_add(Int64s(job) + 2, started)
-    _work(job)
+    if not waits or not started:
+        _work(job)
     _wait_for_helpers(job)
     for i in range(started):
-        call(process.pthread_join, threads[i], 0)
+        join_thread(threads[i])
 
 
 def _error(frame: Int64s, message: int, code: int) -> int:
@@ -383,11 +390,11 @@ def handle(frame: Int64s) -> int:
         # The version of the interface, and no traits. XLA refuses one that it no longer has.
         metadata[6], metadata[7], metadata[8] = 0, process.version, 0
         return 0
-    job = _Job(stack_words(9))
+    job = _Job(stack_words(10))
     job.inputs, job.outputs = Int64s(frame[_ARGUMENTS]), Int64s(frame[_RESULTS])
     job.program, job.taken, job.finished, job.compiled = Int32s(_data(job.inputs, 0)), 0, 0, 0
     job.working = 0
-    job.stopped = int(process.skipped > 0 and call(process.pthread_self) == process.main_thread)
+    job.stopped = int(process.skipped > 0 and own_thread() == process.main_thread)
     # An executable from another process may need machine code that this one has not made.
     missing = job.program[Header.SCALARS] & (process.scalars ^ -1)
     missing |= job.program[Header.KERNELS] & (process.linked[job.program[Header.WORD] // 8] ^ -1)

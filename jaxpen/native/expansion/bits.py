@@ -1,0 +1,59 @@
+"""Primitives that read or change the bits of a float."""
+
+import numpy as np
+
+from ...jaxprs import Equation
+from ..instructions.opcodes import Op
+from ..ir.graph import Numbers, Unsupported
+from .expander import Expander, NeedsWide, rule
+
+
+@rule("nextafter")
+def _next_after(e: Expander, eqn: Equation, a: Numbers, toward: Numbers) -> Numbers:
+    """Neighbouring floats have neighbouring bits. A float32 in a wide word has 29 to spare."""
+    dtype, graph, op = eqn.invars[0].aval.dtype, e.graph, e.graph.op
+    step, zero = 2**29 if dtype.itemsize < graph.word else 1, graph.reals(0)
+    rising = op(Op.LT, a, toward)
+    inward = op(Op.DIFFER, rising, op(Op.LT, zero, a))
+    moved = op(Op.IADD, op(Op.BITS, a), e.select(inward, *graph.wholes([-step, step])))
+    # Subnormal numbers are flushed to zero, so that is also the neighbour of zero.
+    moved = e.select(op(Op.EQ, a, zero), zero, e.op(Op.FROM_BITS, dtype, moved))
+    largest = graph.reals(np.finfo(dtype).max)
+    edge = e.select(rising, op(Op.NEG, largest), largest)
+    moved = e.select(op(Op.LT, largest, op(Op.ABS, a)), edge, moved)
+    differ = op(Op.EITHER, rising, op(Op.LT, toward, a))
+    return e.select(differ, moved, e.select(op(Op.EQ, a, toward), toward, graph.reals(np.nan)))
+
+
+def _bits_of_single(e: Expander, a: Numbers) -> Numbers:
+    """For a float32 that is held as a double. Their exponents' biases differ by 896."""
+    op, wholes = e.graph.op, e.graph.wholes
+    size = op(Op.SAR, op(Op.BITS, op(Op.ABS, a)), wholes(29))
+    finite = op(Op.LT, op(Op.ABS, a), e.graph.reals(np.inf))
+    size = op(Op.ISUB, size, e.select(finite, *wholes([896 << 23, 1792 << 23])))
+    size = e.select(op(Op.ILT, size, wholes(1 << 23)), wholes(0), size)
+    return op(Op.OR, size, op(Op.SHL, op(Op.SAR, op(Op.BITS, a), wholes(63)), wholes(31)))
+
+
+def _single_of_bits(e: Expander, a: Numbers) -> Numbers:
+    op, wholes = e.graph.op, e.graph.wholes
+    size = op(Op.AND, a, wholes(2**31 - 1))
+    bias = e.select(op(Op.ILT, size, wholes(255 << 23)), *wholes([896 << 23, 1792 << 23]))
+    size = e.select(op(Op.ILT, size, wholes(1 << 23)), wholes(0), op(Op.IADD, size, bias))
+    sign = op(Op.SHL, op(Op.SAR, a, wholes(31)), wholes(63))
+    return op(Op.FROM_BITS, op(Op.OR, op(Op.SHL, size, wholes(29)), sign))
+
+
+@rule("bitcast_convert_type")
+def _reinterpret(e: Expander, eqn: Equation, a: Numbers) -> Numbers:
+    source, target = eqn.invars[0].aval.dtype, eqn.outvars[0].aval.dtype
+    if e.graph.narrow and source.itemsize == 8:
+        raise NeedsWide
+    if (source.name, target.name, e.graph.word) == ("float32", "int32", 8):
+        return _bits_of_single(e, a)
+    if (source.name, target.name, e.graph.word) == ("int32", "float32", 8):
+        return _single_of_bits(e, a)
+    if not source.itemsize == target.itemsize == e.graph.word:
+        raise Unsupported(f"it reads the bits of {source} as {target}")
+    a = e.graph.op(Op.BITS, a) if source.kind == "f" else a
+    return e.graph.op(Op.FROM_BITS, a) if target.kind == "f" else a
