@@ -1,21 +1,27 @@
 """Compile each batch and its gradient for an H100, and count the kernels that it would launch.
 
-    python benchmarks/gpu.py [--run] [MODEL[=SIZE] ...]
+    python benchmarks/gpu.py [--native | --run] [MODEL[=SIZE] ...]
 
 No GPU is needed, only `pip install ".[gpu-compile]"`. The command fails on a host callback, on a
 warning of slow constant folding, and on more launches than `MOST_LAUNCHES` allows.
 
-With `--run` it needs a GPU. It then times each there, and fails unless the answers and gradients
-agree with the CPU's.
+With `--native`, the same for the kernels that `backend="native"` makes, which it also assembles.
+
+With `--run` it needs a GPU. It then times both paths there, and fails unless their answers and
+gradients agree with the CPU's.
 """
 
 import collections
 import contextlib
+import itertools
 import os
 import re
+import subprocess
 import sys
 import tempfile
 import time
+import warnings
+from pathlib import Path
 from unittest import mock
 
 os.environ.setdefault("JAX_SKIP_CUDA_CONSTRAINTS_CHECK", "1")
@@ -30,11 +36,16 @@ from harness.timing import best_time
 from jax.experimental import topologies
 
 import jaxpen as jp
+from jaxpen.lanes import cuda
+from jaxpen.native.codegen.ptx import toolkit_file
 
 SIZES = dict.fromkeys(("hs71", "arm", "gibbs", "ten_bar_truss", "curve_fit", "surrogate"), 65_536)
 SIZES |= dict.fromkeys(("pendulum", "rollout", "portfolio", "cartpole=40", "power_flow=30"), 4096)
 SIZES |= {"power_flow=118": 1024}
-MOST_LAUNCHES = {"arm": 200, "cartpole=40": 500, "power_flow=30": 500}
+NATIVE = "hs71", "arm", "gibbs", "ten_bar_truss", "curve_fit", "pendulum"
+# For a solve, and with its gradient.
+MOST_LAUNCHES = {"arm": (200, 700), "cartpole=40": (500, 1200), "power_flow=30": (500, 1200)}
+MOST_NATIVE_LAUNCHES, WARP = (10, 25), 32
 # From NVIDIA's data sheet for the SXM5 board.
 _H100 = {
     "core_count": 132,
@@ -83,11 +94,11 @@ def launches(module):
     return sum(map(of, lines["main"]))
 
 
-def _functions(name):
+def _functions(name, backend):
     model = models.build(name)
 
     def value(rows):
-        sol = jp.solve_batch(model.problem, model.x0, rows)
+        sol = jp.solve_batch(model.problem, model.x0, rows, backend=backend)
         return sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(sol.x)), sol
 
     rows = model.draw(np.random.default_rng(0), SIZES.get(name, 4096))
@@ -108,38 +119,62 @@ def _warnings_of_xla():
             found += log.readlines()
 
 
-def compiled(name):
+def _assembled(kernels):
+    """The seconds that NVIDIA's assembler takes, as the driver would at the first launch."""
+    began = time.perf_counter()
+    with tempfile.TemporaryDirectory() as folder:
+        for text in kernels:
+            Path(folder, "kernel.ptx").write_text(text)
+            command = [toolkit_file("bin", "ptxas"), "-arch=sm_90", "kernel.ptx"]
+            subprocess.run(command, cwd=folder, check=True)
+    return time.perf_counter() - began
+
+
+def _idle_share(name, rows):
+    """Of a warp's steps, in which threads wait for its slowest."""
+    steps = _functions(name, "auto")[1]["solve"](rows[:4096])[1].stats.evaluations.reshape(-1, WARP)
+    return 1 - steps.mean() / steps.max(1).mean()
+
+
+def compiled(name, backend):
     """A row of the table, and what is wrong."""
     facts = " ".join(f"{key}: {value}" for key, value in _H100.items())
     target = f"gpu_device_info {{ {facts} }} {_SOFTWARE}"
     board = topologies.get_topology_desc("h100", "cuda", target_config=target, topology="1x1x1")
     there = jax.sharding.SingleDeviceSharding(board.devices[0])
-    (rows, functions), faults = _functions(name), []
+    (rows, functions), faults, native = _functions(name, backend), [], backend == "native"
     record = {"model": name, "problems": f"{len(rows):,}"}
-    for label, function in functions.items():
+    limits = MOST_NATIVE_LAUNCHES if native else MOST_LAUNCHES.get(name, (np.inf, np.inf))
+    warnings.filterwarnings("error", "On the GPU")
+    for (label, function), most in zip(functions.items(), limits, strict=True):
         began, shape = (
             time.process_time(),
             jax.ShapeDtypeStruct(rows.shape, rows.dtype, sharding=there),
         )
-        with mock.patch("jax.default_backend", lambda: "gpu"), _warnings_of_xla() as warnings:
-            program = jax.jit(function).lower(shape).compile()
+        kernels, write = [], cuda.ptx_of
+        with (
+            mock.patch("jax.default_backend", lambda: "gpu"),
+            mock.patch.object(
+                cuda, "ptx_of", lambda *a, k=kernels, w=write: k.append(w(*a)) or k[-1]
+            ),
+            _warnings_of_xla() as printed,
+        ):
+            program = jax.jit(lambda rows, f=function: f(rows)[0]).lower(shape).compile()
         text, workspace = program.as_text(), program.memory_analysis().temp_size_in_bytes
-        seconds, count = time.process_time() - began, launches(text)
+        seconds, count = time.process_time() - began + _assembled(kernels), launches(text)
         record[f"{label}: launches, MB, s"] = f"{count}, {workspace / 1e6:.0f}, {seconds:.0f}"
         faults += ["a host callback"] * bool(re.search(r'target="[^"]*callback', text))
-        if any("onstant folding" in line for line in warnings):
-            folded = [line.strip()[:200] for line in warnings if line.lstrip().startswith("%")]
+        if any("onstant folding" in line for line in printed):
+            folded = [line.strip()[:200] for line in printed if line.lstrip().startswith("%")]
             faults.append(f"slow constant folding of {folded}")
-        faults += ["too many launches"] * (
-            label == "solve" and count > MOST_LAUNCHES.get(name, count)
-        )
-    return record, faults
+        faults += ["too many launches"] * (count > most)
+    return record | ({"idle in a warp": f"{_idle_share(name, rows):.0%}"} if native else {}), faults
 
 
-def run(name):
+def run(name, backend):
     """The same, on the default device."""
-    (rows, functions), faults = _functions(name), []
-    record = {"model": name, "problems": f"{len(rows):,}"}
+    (rows, functions), faults = _functions(name, backend), []
+    record = {"model": name, "backend": backend, "problems": f"{len(rows):,}"}
     for label, function in functions.items():
         found, sol = jax.jit(function)(rows)
         seconds = best_time(jax.jit(function), rows, repeats=3)
@@ -155,13 +190,16 @@ def run(name):
 
 
 def main():
-    chosen = options(__doc__, SIZES, "--run")
+    chosen = options(__doc__, SIZES, "--native", "--run")
     print(machine())
     faults = []
 
     def records():
-        for name in chosen.models:
-            record, found = isolated(run if chosen.run else compiled, name)
+        backends = ["arrays"] * (not chosen.native) + ["native"] * (chosen.native or chosen.run)
+        for name, backend in itertools.product(chosen.models, backends):
+            if backend == "native" and name not in NATIVE:
+                continue
+            record, found = isolated(run if chosen.run else compiled, name, backend)
             faults.extend(f"{name}: {fault}" for fault in found)
             yield record
 

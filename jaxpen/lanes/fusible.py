@@ -34,6 +34,7 @@ from ..jaxprs import (
 _FEW_TERMS = 8
 # A larger value is carried by itself, so that it can be updated in place.
 _MOST_JOINED = 4096
+_KEEPING = frozenset(("broadcast_in_dim", "reshape", "slice", "squeeze"))
 
 
 def fusible(function: Callable) -> Callable:
@@ -42,34 +43,57 @@ def fusible(function: Callable) -> Callable:
     def rewritten(*arguments: Any) -> Any:
         traced = Traced.of(function, *arguments)
         given = [*traced.filled(traced.closed_over), *jax.tree.leaves(arguments)]
-        return jax.tree.unflatten(jax.tree.structure(traced.shapes), _evaluate(traced.jaxpr, given))
+        results = evaluate(traced.jaxpr, given, _Rewriter().apply)
+        return jax.tree.unflatten(jax.tree.structure(traced.shapes), results)
 
     return rewritten
 
 
-def _evaluate(jaxpr: Jaxpr, given: Sequence) -> list:
-    return evaluate(jaxpr, given, _apply)
+class _Rewriter:
+    def __init__(self) -> None:
+        self._uniform: dict[int, tuple[Any, Any]] = {}
+        """By the `id` of an array whose entries are one constant: the array, and that constant."""
+
+    def _constant(self, array: Any) -> Any:
+        if isinstance(array, jax.Array):
+            return self._uniform.get(id(array), (None, None))[1]
+        values = np.ravel(array)
+        return values[0] if values.size and np.all(values == values[0]) else None
+
+    def _run(self, jaxpr: Jaxpr, *inputs: Any) -> list:
+        jaxpr, constants = opened(jaxpr)
+        return evaluate(jaxpr, [*constants, *inputs], self.apply)
+
+    def apply(self, eqn: Equation, operands: list) -> list:
+        name, params = name_of(eqn), eqn.params
+        if name in CALLS - CUSTOM:
+            return self._run(called(eqn), *operands)
+        if name == "cond" and params.get("branches_platforms") is None:
+            branches = [
+                functools.partial(self._run, own, *operands[1:]) for own in params["branches"]
+            ]
+            return jax.lax.switch(operands[0], branches)
+        if name == "while" and not opened(params["cond_jaxpr"])[0].outvars[0].aval.shape:
+            split, stop = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+            return _joined_while_loop(
+                lambda carry: self._run(params["cond_jaxpr"], *operands[:split], *carry)[0],
+                lambda carry: self._run(params["body_jaxpr"], *operands[split:stop], *carry),
+                operands[stop:],
+            )
+        # A choice by a constant is made before `vmap`, or XLA would slowly fold it for every lane.
+        if name == "and" and any(self._constant(operand) == 0 for operand in operands):
+            return [np.zeros(eqn.outvars[0].aval.shape, eqn.outvars[0].aval.dtype)]
+        first = self._constant(operands[0]) if name in (*_KEEPING, "select_n") else None
+        if first is not None and name == "select_n":
+            return [operands[1 + int(first)]]
+        results = _elementwise(eqn, operands)
+        if first is not None:
+            self._uniform[id(results[0])] = results[0], first
+        return results
 
 
-def _run(jaxpr: Jaxpr, *inputs: Any) -> list:
-    jaxpr, constants = opened(jaxpr)
-    return _evaluate(jaxpr, [*constants, *inputs])
-
-
-def _apply(eqn: Equation, operands: list) -> list:
+def _elementwise(eqn: Equation, operands: list) -> list:
     name, params = name_of(eqn), eqn.params
-    if name in CALLS - CUSTOM:
-        return _run(called(eqn), *operands)
-    if name == "cond" and params.get("branches_platforms") is None:
-        branches = [functools.partial(_run, branch) for branch in params["branches"]]
-        return jax.lax.switch(operands[0], branches, *operands[1:])
-    if name == "while" and not opened(params["cond_jaxpr"])[0].outvars[0].aval.shape:
-        split, stop = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-        return _joined_while_loop(
-            lambda carry: _run(params["cond_jaxpr"], *operands[:split], *carry)[0],
-            lambda carry: _run(params["body_jaxpr"], *operands[split:stop], *carry),
-            operands[stop:],
-        )
     if name == "dot_general" and (tiny := _tiny_product(eqn, *operands)) is not None:
         return [tiny]
     if name in ("concatenate", "stack") and len(operands) <= _FEW_TERMS:

@@ -1,4 +1,4 @@
-"""A GPU's kernels, without a GPU: their IR runs on the CPU, and NVIDIA's assembler takes the PTX."""
+"""A GPU's kernels, without a GPU: their IR runs on the CPU, and their PTX is assembled."""
 
 import ctypes
 import re

@@ -7,7 +7,7 @@ holds `L` below its diagonal and `D` on it, and any other tile holds `L D`.
 
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -29,6 +29,7 @@ _STEP_COST = {False: 1000, True: 100_000}
 # needed past so many multiplications, each of which would otherwise take four indices.
 _ENTRIES_FOR_SIDE, _MOST_UNTILED = 10, 10_000_000
 _SIDES, _PARALLEL_SIDE = (8, 16, 32), 32
+_MOST_UNROLLED = 4
 
 
 def _side_on_cpu(ordered: Ordered) -> int:
@@ -110,6 +111,7 @@ class Tiles:
     def __init__(self, graph: sparse.csr_array, orders: Sequence[Ordered], definite: bool):
         """Only the size is found at once. Most solves run natively, and never need the rest."""
         self._definite, parallel = definite, jax.default_backend() != "cpu"
+        self._parallel = parallel
         self._step_cost, n = _STEP_COST[parallel], graph.shape[0]
         best = min(orders, key=lambda o: o.work + self._step_cost * int(o.heights()[-1]))
         self.side = side = _PARALLEL_SIDE if parallel else _side_on_cpu(best)
@@ -169,6 +171,14 @@ class Tiles:
     def _factor_steps(self) -> list:
         return self._steps(with_updates=True)
 
+    def _run(self, step: Callable, carry: Array, steps: list, reverse: bool = False) -> Array:
+        """A `scan`. On an accelerator a short one is unrolled, so that its empty places vanish."""
+        if not self._parallel or len(steps[0]) > _MOST_UNROLLED:
+            return jax.lax.scan(lambda *a: (step(*a), None), carry, steps, reverse=reverse)[0]
+        for phases in list(zip(*steps, strict=True))[:: -1 if reverse else 1]:
+            carry = step(carry, [own[:, own[0] < len(self._pattern[0])] for own in phases])
+        return carry
+
     def _pivots(self, factor: Array) -> Float[Array, "sets side"]:
         side, diagonal = self.side, np.append(self._pattern[2], len(self._pattern[0]))
         return _get(
@@ -188,7 +198,7 @@ class Tiles:
             jnp.zeros(self.size, entries.dtype), np.append(targets, ones).astype(np.int32), values
         )
 
-        def step(tiles: Stack, phases: list[Array]) -> tuple[Stack, None]:
+        def step(tiles: Stack, phases: list[Array]) -> Stack:
             if side > 1:
                 (own, _), (panel, pivot, _, _), _ = phases
                 tiles = _put(tiles, own, _eliminated(_get(tiles, own), self._definite))
@@ -197,9 +207,9 @@ class Tiles:
             target, *others = phases[-1]
             a, b, pivot = (_get(tiles, places) for places in others)
             a *= -1 / _diagonals(pivot)[:, None]
-            return _put(tiles, target, a * b if side == 1 else a @ b.mT, "add"), None
+            return _put(tiles, target, a * b if side == 1 else a @ b.mT, "add")
 
-        factor = jax.lax.scan(step, tiles.reshape(-1, side, side), self._factor_steps)[0].ravel()
+        factor = self._run(step, tiles.reshape(-1, side, side), self._factor_steps).ravel()
         return _get(self._pivots(factor).ravel(), self._place), factor
 
     def substitute(self, factor: Array, right: Array) -> Array:
@@ -214,20 +224,20 @@ class Tiles:
             part = _unit_solve(_get(tiles, tile), part, left_side=True, transpose_a=transposed)
             return _put(x, own, part[..., 0])
 
-        def down(x: Array, phases: list[Array]) -> tuple[Array, None]:
+        def down(x: Array, phases: list[Array]) -> Array:
             x, (tile, _, row, column) = within(x, phases, False), phases[-1]
             known = _get(x, column) * _get(per_pivot, column)
-            return _put(x, row, -jnp.sum(_get(tiles, tile) * known[:, None], 2), "add"), None
+            return _put(x, row, -jnp.sum(_get(tiles, tile) * known[:, None], 2), "add")
 
-        def up(x: Array, phases: list[Array]) -> tuple[Array, None]:
+        def up(x: Array, phases: list[Array]) -> Array:
             tile, _, row, column = phases[-1]
             change = jnp.sum(_get(tiles, tile) * _get(x, row)[..., None], 1) * _get(
                 per_pivot, column
             )
-            return within(_put(x, column, -change, "add"), phases, True), None
+            return within(_put(x, column, -change, "add"), phases, True)
 
         sources = np.full(per_pivot.size, len(right), np.int32)
         sources[self._place] = np.arange(len(right))
         x = varying_like(_get(jnp.pad(right, (0, 1)), sources).reshape(per_pivot.shape), factor)
-        x = jax.lax.scan(down, x, self._solve_steps)[0] * per_pivot
-        return _get(jax.lax.scan(up, x, self._solve_steps, reverse=True)[0].ravel(), self._place)
+        x = self._run(down, x, self._solve_steps) * per_pivot
+        return _get(self._run(up, x, self._solve_steps, reverse=True).ravel(), self._place)

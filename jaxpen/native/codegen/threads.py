@@ -38,7 +38,7 @@ class _ThreadWriter(Writer):
 
 
 class _Thread:
-    """Writes the pieces as it meets them, and collects the lines of the function that calls them."""
+    """Writes the pieces as it meets them, and the body of the function that calls them."""
 
     def __init__(self, entries: Entries, word: int):
         self._entries, self._labels = entries, 0
@@ -171,11 +171,12 @@ def _scalar_calls(names: list[str]) -> str:
     cases, blocks, declared = [], [], []
     for name in names:
         count = 1 + (name in _OF_TWO)
+        operands = ", ".join(["double %x", "double %y"][:count])
         cases.append(f"i64 {SCALAR_FUNCTIONS.index(name)}, label %{name}")
         declared.append(f"declare double @__nv_{name}({', '.join(['double'] * count)})")
         blocks += [
             f"{name}:",
-            f"%{name}.value = call double @__nv_{name}({', '.join(['double %x', 'double %y'][:count])})",
+            f"%{name}.value = call double @__nv_{name}({operands})",
             f"%{name}.lane = insertelement <1 x double> poison, double %{name}.value, i32 0",
             f"ret <1 x double> %{name}.lane",
         ]

@@ -12,7 +12,7 @@ from ..schedule.memory import Memory
 from .observers import Built, Scheduled, Stage
 
 _ARITY = np.array([arity(op) for op in Op])
-# By opcode, whether each operand and then the result is a float (1), is none (-1), or may be either.
+# By opcode, whether each operand and then the result is a float (1), is none (-1), or either.
 _KINDS = np.zeros((len(Op), 4), np.int8)
 for _op, _signature in SIGNATURES.items():
     if _op not in (Op.PUT, Op.TAKE):
