@@ -57,14 +57,18 @@ def test_a_tiny_variable_beside_large_ones(lower):
     close(solved(problem, [3.1e-13, 0.0401, 0.051]).x / np.array([3e-13, 0.04, 0.05]), 1, 1e-4)
 
 
-@pytest.mark.parametrize("solver", ["primal_dual", "lvpf", "augmented_lagrangian"])
-def test_success_means_that_each_constraint_holds_beside_its_terms(solver):
+@pytest.mark.parametrize(
+    ("solver", "share"), [("primal_dual", 1), ("lvpf", 0.25), ("augmented_lagrangian", 0.25)]
+)
+def test_success_means_that_each_constraint_holds_beside_its_terms(solver, share):
+    """The penalties solve about half of these, so both answers are tested."""
     starts = np.array([3e-13, 0.04, 0.05]) * np.exp(
         np.random.default_rng(0).normal(0, 0.3, (16, 3))
     )
     problem = jp.Problem(lambda x, _: 0.0, eq=_diode)
     sol = jp.solve_batch(problem, starts, in_axes=(0, None), solver=solver)
     relative = np.max(np.abs(sol.eq) / np.array([[1e-3, 0.1, 2.0]]), 1)
+    assert np.mean(sol.success) >= share
     assert np.all(relative[np.asarray(sol.success)] < 1e-3)
 
 

@@ -55,7 +55,7 @@ def test_retry_leaves_solved_cases_alone():
 def test_the_same_minimum_is_no_improvement():
     problem = jp.Problem(lambda x, a: (x - a["centre"]) ** 4, lower=-5.0)
     study = jp.sweep(problem, 2.0, {"centre": 0.0}, grid={"centre": CENTRES}, polish=True)
-    assert study.improved == 0
+    assert study.solution.success.all() and study.improved == 0
 
 
 def test_it_resumes_from_any_block(tmp_path, monkeypatch):
