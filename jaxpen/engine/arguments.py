@@ -134,16 +134,12 @@ def key_data(key: Array | None) -> Any:
     return jax.random.bits(key, (2,), jnp.uint32)
 
 
-def check_warm_start(warm_start: Solution | None, form: Form, size: int | None) -> None:
+def check_warm_start(warm_start: Solution | None, form: Form) -> None:
     if warm_start is None:
         return
-    batch = np.shape(warm_start.status)
-    if batch not in ((), (size,)):
-        raise ValueError(f"`warm_start` is a batch of shape {batch}, for {size or 1} problem(s).")
     multipliers = warm_start.multipliers
     found = [Layout.of(tree).shapes for tree in (warm_start.x, multipliers.ineq, multipliers.eq)]
     wanted = [layout.shapes for layout in (form.x, form.ineq, form.eq)]
-    found = [tuple(shape[len(batch) :] for shape in shapes) for shapes in found]
     if found != wanted:
         raise ValueError(
             f"`warm_start` has variables, inequalities and equalities of shapes {found}, "

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..control_flow import in_shard_map, varying_like
-from ..lanes import over_lanes
+from ..lanes import on_lane
 from ..linalg.vectors import Scalar
 from ..modelling.model import Parameters
 from ..modelling.sparsity import with_structure
@@ -87,46 +87,61 @@ def compiled_solve(
     """
     axes, size = mapping
     x0 = jax.tree.map(lambda leaf: leaf.astype(dtype), x0)
-    leaves, structure = jax.tree.flatten((x0, args))
-    pairs = [
-        _batch_first(leaf, axis, dtype)
-        for leaf, axis in zip(leaves, axes or [None] * len(leaves), strict=True)
-    ]
-    (x0, args), one_lane, (x0_mapped, args_mapped) = (
-        jax.tree.unflatten(structure, part) for part in zip(*pairs, strict=True)
-    )
+    x0, args = jax.tree.map(lambda leaf: _strong(leaf, dtype), (x0, args))
+    if (batch := np.shape(warm_start and warm_start.status)) not in ((), (size,)):
+        raise ValueError(f"`warm_start` is a batch of shape {batch}, for {size or 1} problem(s).")
+
+    def one(x0: PyTree, args: PyTree, warm_start: Solution | None) -> Solution:
+        return _one_lane(problem, x0, args, warm_start, key, options, size is not None, dtype)
+
+    if axes is not None:
+        in_axes = *jax.tree.unflatten(jax.tree.structure((x0, args)), axes), 0 if batch else None
+        one = eqx.filter_vmap(one, in_axes=in_axes)
+    solution = one(x0, args, warm_start)
+    if options.verbose:  # So JAX knows of the printing, and neither drops nor outruns it.
+        jax.debug.callback(lambda _: None, solution.stats.stages)
+    return solution
+
+
+@eqx.filter_jit
+def _one_lane(
+    problem: Any,
+    x0: PyTree,
+    args: PyTree,
+    warm_start: Solution | None,
+    key: Array,
+    options: Options,
+    in_batch: bool,
+    dtype: np.dtype,
+) -> Solution:
+    """It is traced once, and its native program built once, whatever the batch's size."""
     arrays, rest = eqx.partition(options, eqx.is_array)
     options = eqx.combine(jax.lax.stop_gradient(arrays), rest)
 
     # A GPU's default for float32 products keeps only three digits.
     with jax.default_matmul_precision("highest"):
-        form, closed_over = trace(problem, one_lane[0], one_lane[1], dtype)
+        form, closed_over = trace(problem, x0, args, dtype)
         if in_shard_map():
             # A trace fixes which inputs vary between devices, so make them all vary, and repeat it.
-            inputs = problem, x0, args, one_lane
-            problem, x0, args, one_lane = varying_like(
+            inputs = problem, x0, args
+            problem, x0, args = varying_like(
                 inputs, (inputs, closed_over, warm_start, key, options)
             )
-            form, closed_over = trace(problem, one_lane[0], one_lane[1], dtype)
+            form, closed_over = trace(problem, x0, args, dtype)
         options.solver.check(form)
-        arguments.check_warm_start(warm_start, form, size)
+        arguments.check_warm_start(warm_start, form)
         parameters = [*filter(eqx.is_array, jax.tree.leaves(args)), *closed_over]
-        mapped = (*jax.tree.leaves(args_mapped), *[False] * len(closed_over))
-        own_warm_start = warm_start is not None and jnp.ndim(warm_start.status) > 0
-
-        examples = [*filter(eqx.is_array, jax.tree.leaves(one_lane[1])), *closed_over]
         programme = options.solver.solves_as_programme(form)
-        structured = with_structure(form, examples, flatten(one_lane[0], dtype), programme)
+        structured = with_structure(form, parameters, flatten(x0, dtype), programme)
         own_form = form if options.solver.sparsity() is None else structured
         policy = policy_for(options.backend, own_form, options.solver)
-        if options.verbose:  # On arrays, a block's spare lanes would print as well.
-            policy = dataclasses.replace(policy, block=1)
+        # On arrays, the spare lanes of a block would print as well.
+        block = None if not in_batch else 1 if options.verbose else policy.block
+        policy = dataclasses.replace(policy, block=block)
 
-        def run(driver: Driver, case: Case, own_x0: list[bool]) -> Found:
-            of_warm_start = [own_warm_start] * len(jax.tree.leaves(case.warm_start))
-            flags, case = [*mapped, *own_x0, *of_warm_start, False], jax.lax.stop_gradient(case)
+        def run(driver: Driver, case: Case) -> Found:
             named = dataclasses.replace(policy, method=driver.method)
-            found, history = over_lanes("solve", driver.machine(), case, flags, size, named)
+            found, history = on_lane("solve", driver.machine(), jax.lax.stop_gradient(case), named)
             return found._replace(solution=dataclasses.replace(found.solution, history=history))
 
         tol = jnp.asarray(options.tol, dtype)
@@ -136,13 +151,11 @@ def compiled_solve(
             tol,
             options.max_steps,
             options.history,
-            Table(options.solver.transition_names(), size is not None) if options.verbose else None,
+            Table(options.solver.transition_names(), in_batch) if options.verbose else None,
             options.time_limit,
         )
-        found = run(driver, Case(parameters, x0, warm_start, key), jax.tree.leaves(x0_mapped))
-        if options.verbose:  # So JAX knows of the printing, and neither drops nor outruns it.
-            jax.debug.callback(lambda _: None, found.solution.stats.stages)
-    lanes = implicit.Lanes(structured, options.solver.stores_matrices(), mapped, size, policy)
+        found = run(driver, Case(parameters, x0, warm_start, key))
+    lanes = implicit.Lanes(structured, options.solver.stores_matrices(), policy)
 
     def relax(parameters: Parameters, barrier: Scalar, x: PyTree) -> Found:
         solver = CentralPath(barrier=barrier)
@@ -152,7 +165,7 @@ def compiled_solve(
             Case(parameters, x, None, jnp.zeros(2, jnp.uint32)),
         )
         with jax.default_matmul_precision("highest"):
-            return run(central, case, [True] * len(jax.tree.leaves(x)))
+            return run(central, case)
 
     if options.smoothing is None:
         solution = implicit.differentiable(lanes, parameters, found, tol)
@@ -163,16 +176,6 @@ def compiled_solve(
     return dataclasses.replace(solution, diagnosis=diagnosis)
 
 
-def _batch_first(leaf: Any, axis: int | None, dtype: np.dtype) -> tuple[Any, Any, bool | None]:
-    """The leaf with its batch axis first, a stand-in for one lane of it, and whether it
-    is mapped.
-    """
-    if not eqx.is_array(leaf):
-        return leaf, leaf, None
-    if is_float(leaf) and jax.typeof(leaf).weak_type:  # A Python float that went through `jit`.
-        leaf = leaf.astype(dtype)
-    if axis is None:
-        return leaf, leaf, False
-    leaf = jnp.moveaxis(leaf, axis, 0)
-    has_first = len(leaf) > 0 and not any(jax.typeof(leaf).sharding.spec[:1])
-    return leaf, leaf[0] if has_first else jnp.zeros(leaf.shape[1:], leaf.dtype), True
+def _strong(leaf: Any, dtype: np.dtype) -> Any:
+    """A Python float that went through `jit` takes the working precision."""
+    return leaf.astype(dtype) if is_float(leaf) and jax.typeof(leaf).weak_type else leaf

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from ..active_set import Pairs
-from ..lanes import over_lanes
+from ..lanes import on_lane
 from ..linalg.vectors import Flag, Vector
 from ..modelling.kinks import KinkSmoothing
 from ..modelling.model import Duals, Model
@@ -36,14 +36,8 @@ def at_solution(
         form = with_structure(model.form, model.parameters, x)
         duals = flat_point(form, solution.x, solution.multipliers)[1]
         lane = jax.lax.stop_gradient((model.parameters, x, duals, is_solved(solution.status)))
-        return over_lanes(
-            "face",
-            lambda lane: function(Model(form, lane[0]), *lane[1:]),
-            lane,
-            [False] * len(jax.tree.leaves(lane)),
-            None,
-            policy_for("auto", form, solver),
-        )
+        policy = policy_for("auto", form, solver)
+        return on_lane("face", lambda own: function(Model(form, own[0]), *own[1:]), lane, policy)
 
 
 def active_limits(

@@ -4,7 +4,7 @@ from ..jaxprs.clock import seconds_since
 from ..jaxprs.task import Machine
 from ..jit.resources import usable_cores, usable_memory
 from ..native.program import Tuning
-from .primitive import lanes_p, over_lanes
+from .primitive import lanes_p, on_lane, over_lanes
 from .routes import Policy, Route, choose
 
 __all__ = [
@@ -14,6 +14,7 @@ __all__ = [
     "Tuning",
     "choose",
     "lanes_p",
+    "on_lane",
     "over_lanes",
     "seconds_since",
     "usable_cores",

@@ -48,6 +48,11 @@ def over_lanes(
     return task.restore(_run(call, [*leaves, *closed_over]))
 
 
+def on_lane(name: str, work: Machine | Callable, inputs: PyTree, policy: Policy) -> PyTree:
+    """`over_lanes` for one lane, to which `vmap` may add."""
+    return over_lanes(name, work, inputs, [False] * len(jax.tree.leaves(inputs)), None, policy)
+
+
 def _run(call: Call, operands: list) -> list:
     # The primitive would hide a task's effects.
     if any(piece.traced.jaxpr.effects for piece in call.task.pieces):
@@ -95,9 +100,7 @@ def _add_lanes(axis: Any, operands: Sequence, dims: Sequence, *, call: Call) -> 
 
     size = count * math.prod(inner)
     mapped = tuple(own or dim is not None for own, dim in zip(call.mapped, dims, strict=True))
-    wider = dataclasses.replace(
-        call if inner else call.in_blocks_of(None), mapped=mapped, size=size
-    )
+    wider = dataclasses.replace(call, mapped=mapped, size=size)
     results = lanes_p.bind(*map(flat, map(_gathered, operands), dims, call.mapped), call=wider)
     results = [a.reshape(count, *inner, *a.shape[1:]) for a in results]
     if axis.explicit_mesh_axis is not None:

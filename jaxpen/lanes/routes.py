@@ -18,7 +18,7 @@ from jaxtyping import Array
 from ..control_flow import varying_axes
 from ..jaxprs.task import Task
 from ..native.ir.graph import Unsupported
-from ..native.program import Program, Tuning, build
+from ..native.program import Program, Tuning, build, resized, size_class
 from ..native.runtime.process import TARGET
 from . import arrays
 from .fusible import fusible
@@ -136,9 +136,9 @@ def _fault() -> str:
     return f"the native back end is off: {fault}"
 
 
-# Lowering a call again, as JAX does for each enclosing function, then builds nothing.
+# Lowering a task again, for another enclosing function or batch size, then builds nothing.
 _programs: weakref.WeakKeyDictionary[Task, dict] = weakref.WeakKeyDictionary()
-_LARGEST_KEPT = 2**20
+_LARGEST_KEPT = 2**23
 
 
 def choose(call: Call, avals: Sequence[Any]) -> tuple[Route, Program | None]:
@@ -149,7 +149,10 @@ def choose(call: Call, avals: Sequence[Any]) -> tuple[Route, Program | None]:
 
 def _choose(call: Call, avals: Sequence[Any]) -> tuple[Route, Program | None]:
     size = call.count
-    known, key = _programs.setdefault(call.task, {}), (call.mapped, size, call.policy)
+    known, key = (
+        _programs.setdefault(call.task, {}),
+        (call.mapped, size_class(size), call.policy.tuning),
+    )
     try:
         if reason := call.policy.avoid or ("" if size else "it is empty") or _fault():
             raise Unsupported(reason)
@@ -163,6 +166,7 @@ def _choose(call: Call, avals: Sequence[Any]) -> tuple[Route, Program | None]:
         ), None
     if program.code.size <= _LARGEST_KEPT:
         known[key] = program
+    program = resized(program, size)
     path = "compiled" if program.straight else "interpreted"
     return Route(call.task.name, size, path, program.width, program.operations, ""), program
 

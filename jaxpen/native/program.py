@@ -61,6 +61,18 @@ class Program(NamedTuple):
     rolled: bool = False
 
 
+def resized(program: Program, size: int) -> Program:
+    """The same for another number of problems, which `size_class` must not tell apart."""
+    code = program.code.copy()
+    code[Header.PROBLEMS] = size
+    return program._replace(code=code)
+
+
+def size_class(size: int) -> int:
+    """Batches of one class get the same program. Small ones differ in their form and width."""
+    return size if size <= _MOST_SHARING else min(1 << size.bit_length() - 1, _FEWEST_PROBLEMS)
+
+
 def build(
     task: Task, avals: Sequence[Any], mapped: Sequence[bool], size: int, tuning: Tuning
 ) -> Program:

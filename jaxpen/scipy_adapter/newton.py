@@ -17,7 +17,7 @@ from jaxtyping import Array
 from ..engine.backends import policy_for
 from ..engine.driver import Case, Driver, Lane
 from ..hessians import AbstractHessian
-from ..lanes import over_lanes
+from ..lanes import on_lane
 from ..linalg.matrices import Dense
 from ..linalg.vectors import Rows, Scalar, Vector
 from ..modelling.model import Model, Point
@@ -96,9 +96,7 @@ def _steps_for(shape: Shape) -> _Steps:
         return flatten(turn(driver, case, driver.step(case, last.lane)), form.dtype)
 
     def native(function: Callable) -> Callable:
-        return jax.jit(
-            lambda *given: over_lanes("solve", function, given, [False] * 2, None, policy)
-        )
+        return jax.jit(lambda *given: on_lane("solve", function, given, policy))
 
     first = native(lambda given: flatten(start(*given), form.dtype))
     return _Steps(first, native(step), told.restore)

@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 
 from ..active_set import Pairs
 from ..control_flow import varying_like
-from ..lanes import Policy, over_lanes
+from ..lanes import Policy, on_lane
 from ..linalg.pseudo_inverse import PseudoInverse
 from ..linalg.saddle_point import Face, Joined
 from ..linalg.vectors import Scalar
@@ -38,25 +38,15 @@ class Found(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Lanes:
-    """The problems of one call."""
+    """A problem, of which `vmap` may make many."""
 
     form: Form
     stores_matrices: bool
-    mapped: tuple[bool, ...]
-    """Which parameters differ between lanes."""
-    size: int | None
     policy: Policy
 
-    def map(self, function: Callable, shared: list, own: PyTree, numbers: PyTree) -> PyTree:
-        """`function` of the last three. `shared` are the parameters, and perhaps their tangents."""
-        flags = self.mapped * (len(shared) // max(len(self.mapped), 1))
-        mapped = [flag for flag, leaf in zip(flags, shared, strict=True) if leaf is not None]
-        mapped += [True] * len(jax.tree.leaves(own)) + [False] * len(jax.tree.leaves(numbers))
-        inputs = shared, own, numbers
+    def map(self, function: Callable, *inputs: PyTree) -> PyTree:
         with jax.default_matmul_precision("highest"), jax.disable_jit(False):
-            return over_lanes(
-                "derivative", lambda lane: function(*lane), inputs, mapped, self.size, self.policy
-            )
+            return on_lane("derivative", lambda lane: function(*lane), inputs, self.policy)
 
     def model(self, parameters: Parameters, widths: Array | None) -> Model:
         model = Model(self.form, parameters)
@@ -171,8 +161,7 @@ def _moving_with(lanes: Lanes, point: Unknowns, x: PyTree, multipliers: Multipli
 
 @_moving_with.defjvp
 def _moves(lanes: Lanes, primals: tuple, tangents: tuple) -> tuple[Unknowns, Unknowns]:
-    flat = functools.partial(flat_point, lanes.form)
-    x, duals = (flat if lanes.size is None else jax.vmap(flat))(*tangents[1:])
+    x, duals = flat_point(lanes.form, *tangents[1:])
     point = _moving_with(lanes, *primals)
     return point, _typed_like(Unknowns(x, duals.constraints), point)
 
