@@ -96,6 +96,22 @@ def test_new_values_compile_nothing(compilations):
     assert not compilations
 
 
+def test_another_batch_size_traces_nothing():
+    traces = []
+
+    def objective(x, centre):
+        traces.append(centre)
+        return jnp.cosh(x - centre)
+
+    problem = jp.Problem(objective)
+    jp.solve_batch(problem, 0.0, np.ones(300))
+    traces.clear()
+    for count in (700, 257, 5):
+        centres = np.linspace(-1, 1, count)
+        close(jp.solve_batch(problem, 0.0, centres).x, centres, 1e-7)
+    assert not traces
+
+
 def test_working_memory_does_not_grow():
     def scratch(count):
         shapes = dict.fromkeys(HS71.args, jax.ShapeDtypeStruct((count,), float))

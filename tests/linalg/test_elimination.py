@@ -105,3 +105,18 @@ def test_nested_dissection_of_a_square_meets_the_bounds_of_george():
     assert sorted(found.order) == list(range(127**2))
     assert found.entries < 31 / 4 * 127**2 * 7 and found.work < 829 / 84 * 127**3
     assert found.heights()[-1] < 4 * 127
+
+
+def test_only_a_huge_factor_is_given_up_before_its_ordering():
+    """A tree has no fill and a mesh little, but a random graph's factor is nearly dense."""
+    n, random = 90_000, np.random.default_rng(0)
+    nodes = np.arange(n)
+    mesh = nodes.reshape(300, 300)
+
+    def fits(i, j):
+        half = sparse.csr_array((np.ones(len(i) + n), (np.r_[i, nodes], np.r_[j, nodes])), (n, n))
+        return ordering.may_fit((half + half.T).astype(bool))
+
+    assert fits(nodes[1:], random.integers(nodes[1:]))
+    assert fits(np.r_[mesh[1:].flat, mesh[:, 1:].flat], np.r_[mesh[:-1].flat, mesh[:, :-1].flat])
+    assert not fits(*random.integers(0, n, (2, 4 * n)))
