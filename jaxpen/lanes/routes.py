@@ -148,16 +148,12 @@ def choose(call: Call, avals: Sequence[Any]) -> tuple[Route, Program | None]:
 
 
 def _choose(call: Call, avals: Sequence[Any]) -> tuple[Route, Program | None]:
-    size = call.count
-    known, key = (
-        _programs.setdefault(call.task, {}),
-        (call.mapped, size_class(size), call.policy.tuning),
-    )
+    size, known = call.count, _programs.setdefault(call.task, {})
+    key = call.mapped, size_class(size), call.policy.tuning
     try:
         if reason := call.policy.avoid or ("" if size else "it is empty") or _fault():
             raise Unsupported(reason)
-        lane = call.lane_avals(avals)
-        program = known.get(key) or build(call.task, lane, call.mapped, size, call.policy.tuning)
+        program = known.get(key) or build(call.task, call.lane_avals(avals), *key)
     except Unsupported as error:
         if call.policy.insist and size:
             raise ValueError(f"This {call.task.name} cannot run natively: {error}.") from None

@@ -69,8 +69,10 @@ def resized(program: Program, size: int) -> Program:
 
 
 def size_class(size: int) -> int:
-    """Batches of one class get the same program. Small ones differ in their form and width."""
-    return size if size <= _MOST_SHARING else min(1 << size.bit_length() - 1, _FEWEST_PROBLEMS)
+    """The size whose program this batch shares. Small ones differ in their form and width."""
+    fills_every_core = _ROUNDS * usable_cores() * _WIDEST // 4
+    largest = max(_FEWEST_PROBLEMS, fills_every_core)
+    return size if size <= _MOST_SHARING else min(1 << size.bit_length() - 1, largest)
 
 
 def build(

@@ -131,7 +131,7 @@ class Blocks:
             name: jax.tree.map(lambda leaf, i=i: leaf[i], slopes) for i, name in enumerate(moved)
         }
 
-    def solve(self, chosen: np.ndarray, warm_start: Solution | None) -> Arrays:
+    def solve(self, chosen: np.ndarray, warm_start: Solution | None = None) -> Arrays:
         """Where `warm_start` is marked as failed, the solve starts cold from its point."""
         results = (self._with_slopes if self.moving else self.traced)(
             self.columns(chosen), warm_start, True

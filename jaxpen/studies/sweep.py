@@ -1,6 +1,5 @@
 """A parameter study, run in blocks from the host."""
 
-import functools
 import os
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -87,7 +86,7 @@ def sweep(
     blocks = Blocks(problem, x0, args, cases, sensitivities, options)
     derived = Derived(blocks, outputs, active)
     size = min(block_size or blocks.suitable_size(), cases.size)
-    jobs, solve = np.arange(cases.size), functools.partial(blocks.solve, warm_start=None)
+    jobs, solve = np.arange(cases.size), blocks.solve
     if continuation is not None:  # A job is then a whole line of cases.
         jobs, solve = lines_along(cases, continuation), Follower(blocks).solve  # type: ignore[assignment]
 

@@ -86,7 +86,7 @@ def test_labels_pass_through_and_stay_text(tmp_path):
         ({"table": {"length": ["long"]}}, "must hold numbers"),
         ({"grid": {"length": []}}, "at least one value"),
         ({"grid": {"length": np.ones(10**6), "depth": np.ones(10**6)}}, "Split the sweep"),
-        ({}, "either `grid` or `table`"),
+        ({}, "`grid`, `table` or both"),
     ],
 )
 def test_bad_cases_are_refused(cases, words):
