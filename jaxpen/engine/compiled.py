@@ -88,7 +88,8 @@ def compiled_solve(
     axes, size = mapping
     x0 = jax.tree.map(lambda leaf: leaf.astype(dtype), x0)
     x0, args = jax.tree.map(lambda leaf: _strong(leaf, dtype), (x0, args))
-    if (batch := np.shape(warm_start and warm_start.status)) not in ((), (size,)):
+    batch = () if warm_start is None else np.shape(warm_start.status)
+    if batch not in ((), (size,)):
         raise ValueError(f"`warm_start` is a batch of shape {batch}, for {size or 1} problem(s).")
 
     def one(x0: PyTree, args: PyTree, warm_start: Solution | None) -> Solution:

@@ -36,7 +36,8 @@ class Table(NamedTuple):
         """`sender` and the result are those of `report`."""
         residuals = at.kkt.feasibility, at.kkt.stationarity, at.kkt.complementarity
         values = at.iterations, at.stages, at.objective, *residuals, at.parameter, at.evaluations
-        return report(self, sender, list(map(jnp.asarray, (*step, *values, *(iteration or ())))))
+        row = list(map(jnp.asarray, (*step, *values, *(iteration or ()))))
+        return report(self, sender, row)  # type: ignore[arg-type]
 
     def __call__(self, sender: int, row: list[float]) -> None:
         (first, shown, polished, last), values, more = row[:4], row[4:12], row[12:]

@@ -41,6 +41,8 @@ _THREAD_WORK = 500_000
 # share the cost of an instruction, until their slots outgrow the cache.
 _MOST_UNROLLED, _MOST_SHARING = 400_000, 16
 # Or if it has so many products in dense factorisations, which a kernel does far more quickly.
+# The work in a batch's scans counts against that, since lanes fill the registers there and one
+# problem's short vectors do not.
 _MOST_DENSE = 120_000
 
 
@@ -84,7 +86,8 @@ def build(
     if rolled is None and tuning == Tuning():
         most = _MOST_UNROLLED * (1 if singly else min(size, _MOST_SHARING))
         dense = sum(size_of(jaxpr, ("gram", "cholesky")) for jaxpr in jaxprs)
-        rolled = dense > _MOST_DENSE or sum(map(size_of, jaxprs)) > most
+        looped = 0 if singly else sum(size_of(jaxpr, ("scan",)) for jaxpr in jaxprs)
+        rolled = dense - looped > _MOST_DENSE or sum(map(size_of, jaxprs)) > most
     try:
         if not rolled:
             check_turns(sum(map(turns, jaxprs)))

@@ -7,6 +7,7 @@ import pytest
 from jax import lax
 from native.test_compiler import agree, native
 
+import jaxpen as jp
 from jaxpen.jaxprs import equations
 from jaxpen.lanes import Policy, Tuning, choose, lanes_p, over_lanes
 from jaxpen.lanes.fusible import fusible
@@ -133,3 +134,13 @@ def test_the_rewriting_for_accelerators_keeps_the_values():
     inputs[0][:, 0, 0] = 1, -1
     found, expected = (jax.jit(jax.vmap(f))(*inputs) for f in (fusible(function), function))
     jax.tree.map(np.testing.assert_allclose, found, expected)
+
+
+def test_a_batch_whose_work_is_in_a_scan_keeps_its_lanes():
+    def levels(u, start):
+        return lax.scan(lambda x, u: (x + 0.1 * (u - jnp.sin(x)),) * 2, start, u)[1]
+
+    problem = jp.Problem(lambda u, a: jnp.sum(levels(u, a) ** 2), lambda u, a: 1 - levels(u, a))
+    (one,) = jp.explain(jp.solve, problem, np.zeros(64), 0.0)
+    (batch,) = jp.explain(jp.solve_batch, problem, np.zeros(64), np.zeros(256))
+    assert one.rolled and not batch.rolled

@@ -20,13 +20,14 @@ def turns(jaxpr: Jaxpr) -> int:
     return sum(map(of, opened(jaxpr)[0].eqns))
 
 
-def size_of(jaxpr: Jaxpr, only: Collection[str] | None = None) -> int:
+def size_of(jaxpr: Jaxpr, only: Collection[str] = ()) -> int:
     """Its scalar operations if none were to vanish; or those of some primitives and routines."""
 
     def of(eqn: Equation) -> int:
         name = str(eqn.params.get("routine", eqn.primitive.name))
         if name in (*CALLS, "cond", "while", "scan", "custom_linear_solve"):
-            inner = sum(size_of(jaxpr, only) for jaxpr in jaxprs_in_params(eqn.params))
+            within = () if name in only else only
+            inner = sum(size_of(jaxpr, within) for jaxpr in jaxprs_in_params(eqn.params))
             return eqn.params.get("length", 1) * inner
         return 0 if name in MOVES or (only and name not in only) else _size(eqn, name)
 

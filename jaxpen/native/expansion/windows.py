@@ -77,8 +77,9 @@ def _by_function(e: Expander, eqn: Equation, *operands: Numbers) -> list[Numbers
     """The function is associative, so neighbours are combined in pairs."""
     shape, count, result = operands[0].shape, len(eqn.outvars), eqn.outvars[0].aval
     if eqn.primitive.name == "reduce":
-        axes, places = eqn.params["dimensions"], np.arange(math.prod(shape), dtype=np.int32)
-        places = np.moveaxis(places.reshape(shape), axes, range(-len(axes), 0))
+        axes = eqn.params["dimensions"]
+        places: Numbers = np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
+        places = np.moveaxis(places, axes, range(-len(axes), 0))
         places = places.reshape(result.size, math.prod(shape[axis] for axis in axes))
     else:
         places = _places(eqn, shape)
