@@ -115,8 +115,11 @@ def test_only_a_huge_factor_is_given_up_before_its_ordering():
 
     def fits(i, j):
         half = sparse.csr_array((np.ones(len(i) + n), (np.r_[i, nodes], np.r_[j, nodes])), (n, n))
-        return ordering.may_fit((half + half.T).astype(bool))
+        graph = (half + half.T).astype(bool)
+        dissected = ordering.Ordered.by(ordering.nested_dissection, graph, n)
+        return dissected is not None, ordering.may_fit(graph)
 
-    assert fits(nodes[1:], random.integers(nodes[1:]))
-    assert fits(np.r_[mesh[1:].flat, mesh[:, 1:].flat], np.r_[mesh[:-1].flat, mesh[:, :-1].flat])
-    assert not fits(*random.integers(0, n, (2, 4 * n)))
+    edges = np.r_[mesh[1:].flat, mesh[:, 1:].flat], np.r_[mesh[:-1].flat, mesh[:, :-1].flat]
+    assert fits(nodes[1:], random.integers(nodes[1:]))[1]
+    assert fits(*edges) == (True, True)
+    assert fits(*random.integers(0, n, (2, 4 * n))) == (False, False)

@@ -7,6 +7,9 @@ from ...jit.subset import Int32s, Record
 
 # A search starts again from the farthest node so many times, to find an end of the part.
 _SWEEPS = 2
+# The most parts that a node may be in, on average. A mesh needs about log2(n). A random graph has
+# no good separator and loses a few nodes at each split, which would take time n^2.
+_MOST_DEPTH = 80
 
 
 class Dissection(Record):
@@ -90,11 +93,11 @@ def _separate(d: Dissection, low: int, high: int) -> int:
 def dissect(d: Dissection) -> None:
     """`order` begins as any order, and `ends` as zero."""
     _split_components(d, 0, d.n)
-    low = 0
-    while low < d.n:
+    low, allowance = 0, float(_MOST_DEPTH) * float(d.n)
+    while low < d.n and allowance > 0.0:
         high = d.ends[low]
         if high:
-            d.ends[low] = 0
+            d.ends[low], allowance = 0, allowance - float(high - low)
             _split_components(d, low, _separate(d, low, high))
         else:
             low += 1
