@@ -14,6 +14,7 @@ from jaxpen.jaxprs import CALLS
 from jaxpen.jaxprs.moves import MOVES
 from jaxpen.lanes import Policy, Tuning, over_lanes
 from jaxpen.native.dependence import dependences
+from jaxpen.native.expansion.bits import SIGNED_FORMS
 from jaxpen.native.expansion.expander import RULES
 from jaxpen.native.expansion.omitted import REASONS
 
@@ -116,3 +117,13 @@ def test_verbose_keeps_the_path_and_prints_each_problem_whole(backend, capsys):
     found = sorted((round(float(rows[-1].split()[2])), len(rows)) for rows in tables)
     assert found == list(zip(goals + 1, loud.stats.iterations + 1, strict=True))
     np.testing.assert_array_equal(loud.x, quiet.x)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_signed_forms_of_ldexp_and_frexp_at_their_edges(dtype):
+    x = np.array([0, -0.0, 1.5, -3e-20, 7e30, np.inf, -np.inf, np.nan], dtype)
+    for n in np.int32([0, 9, -9, 5000, -5000, 2**31 - 1, -(2**31)]):
+        with np.errstate(over="ignore"):
+            expected = np.ldexp(x, n)
+        np.testing.assert_array_equal(SIGNED_FORMS["Ldexp"](jnp.array(x), n), expected)
+    np.testing.assert_array_equal(SIGNED_FORMS["Frexp"](jnp.array(x)), np.frexp(x))

@@ -1,6 +1,9 @@
 """Primitives that read or change the bits of a float."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from ...jaxprs import Equation
 from ..instructions.opcodes import Op
@@ -57,3 +60,31 @@ def _reinterpret(e: Expander, eqn: Equation, a: Numbers) -> Numbers:
         raise Unsupported(f"it reads the bits of {source} as {target}")
     a = e.graph.op(Op.BITS, a) if source.kind == "f" else a
     return e.graph.op(Op.FROM_BITS, a) if target.kind == "f" else a
+
+
+def _exponent(x: Array) -> tuple[Array, Array, Array]:
+    """The bits as a signed integer, the biased exponent, and whether the number is normal."""
+    info = np.finfo(x.dtype)
+    bits, mask = jax.lax.bitcast_convert_type(x, f"int{info.bits}"), 2**info.nexp - 1
+    exponent = (bits >> info.nmant) & mask
+    return bits, exponent, (exponent > 0) & (exponent < mask)
+
+
+def _ldexp(x: Array, n: Array) -> Array:
+    (bits, exponent, normal), info = _exponent(x), np.finfo(x.dtype)
+    most = min(2**info.nexp, np.iinfo(n.dtype).max)
+    n = jnp.clip(n, max(-most - 1, np.iinfo(n.dtype).min), most).astype(bits.dtype)
+    moved = jax.lax.bitcast_convert_type(bits + (n << info.nmant), x.dtype)
+    moved = jnp.where(exponent + n >= 2**info.nexp - 1, x * np.inf, moved)
+    zero = jax.lax.bitcast_convert_type(bits & np.iinfo(bits.dtype).min, x.dtype)
+    return jnp.where(normal, jnp.where(exponent + n <= 0, zero, moved), x)
+
+
+def _frexp(x: Array) -> tuple[Array, Array]:
+    (bits, exponent, normal), info = _exponent(x), np.finfo(x.dtype)
+    n = jnp.where(normal, exponent + info.minexp, 0)
+    return jax.lax.bitcast_convert_type(bits - (n << info.nmant), x.dtype), n.astype(np.int32)
+
+
+SIGNED_FORMS = {"Ldexp": _ldexp, "Frexp": _frexp}
+"""Newer versions of JAX define these through `uint64`, which machine code lacks."""

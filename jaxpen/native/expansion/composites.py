@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from ...jaxprs import Equation, bind, name_of
 from ..ir.graph import Numbers, Unsupported
+from .bits import SIGNED_FORMS
 from .expander import Expander, rule
 from .omitted import REASONS
 
@@ -50,7 +51,9 @@ def _by_definition(e: Expander, eqn: Equation, *operands: Numbers) -> list[Numbe
     primitive = eqn.primitive
     # Newer versions of JAX keep some operations whole until they are compiled.
     if primitive.is_high(*(atom.aval for atom in eqn.invars), **eqn.params):
-        return through(e, functools.partial(primitive.to_lojax, **eqn.params), eqn, operands)
+        kind = type(eqn.params.get("_prim"))
+        own = SIGNED_FORMS.get(kind.__name__) if kind.__module__.startswith("jax.") else None
+        return through(e, own or functools.partial(primitive.to_lojax, **eqn.params), eqn, operands)
     if (known := folded(e, eqn, operands)) is not None:
         return known
     name = name_of(eqn)
