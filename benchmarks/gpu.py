@@ -42,7 +42,7 @@ from jaxpen.native.codegen.ptx import toolkit_file
 SIZES = dict.fromkeys(("hs71", "arm", "gibbs", "ten_bar_truss", "curve_fit", "surrogate"), 65_536)
 SIZES |= dict.fromkeys(("pendulum", "rollout", "portfolio", "cartpole=40", "power_flow=30"), 4096)
 SIZES |= {"power_flow=118": 1024}
-NATIVE = "hs71", "arm", "gibbs", "ten_bar_truss", "curve_fit", "pendulum"
+NATIVE = "hs71", "arm", "gibbs", "ten_bar_truss", "curve_fit"
 # For a solve, and with its gradient.
 MOST_LAUNCHES = {"arm": (200, 700), "cartpole=40": (500, 1200), "power_flow=30": (500, 1200)}
 MOST_NATIVE_LAUNCHES, WARP = (10, 25), 32
