@@ -59,6 +59,11 @@ def _fields(solution: Solution) -> Fields:
     return solution.x, solution.objective, solution.ineq, solution.eq, solution.multipliers
 
 
+def _no_doubts(solution: Solution) -> Array:
+    """Computed from the solution, so that `vmap` maps them as it does a derivative's doubts."""
+    return (0 * solution.status).astype(solution.objective.dtype)
+
+
 def _with_fields(solution: Solution, fields: Fields, doubts: Array) -> Solution:
     """`doubts` are 1 where the derivative failed a check. As floats, they can have tangents."""
     names = "x", "objective", "ineq", "eq", "multipliers"
@@ -77,7 +82,7 @@ def differentiable(
 
     @jax.custom_jvp
     def attach(parameters: Parameters, found: Found, tol: Scalar, barrier: Scalar | None) -> tuple:
-        return _fields(found.solution), jnp.zeros_like(found.solution.objective)
+        return _fields(found.solution), _no_doubts(found.solution)
 
     def rule(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
         parameters, found, _, barrier = primals
@@ -109,7 +114,7 @@ def smoothed(
 
     @jax.custom_jvp
     def attach(parameters: Parameters, solution: Solution, barrier: Scalar) -> tuple:
-        return _fields(solution), jnp.zeros_like(solution.objective)
+        return _fields(solution), _no_doubts(solution)
 
     @attach.defjvp
     def rule(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
