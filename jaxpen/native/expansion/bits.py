@@ -1,5 +1,7 @@
 """Primitives that read or change the bits of a float."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -86,5 +88,5 @@ def _frexp(x: Array) -> tuple[Array, Array]:
     return jax.lax.bitcast_convert_type(bits - (n << info.nmant), x.dtype), n.astype(np.int32)
 
 
-SIGNED_FORMS = {"Ldexp": _ldexp, "Frexp": _frexp}
+SIGNED_FORMS: dict[str, Callable] = {"Ldexp": _ldexp, "Frexp": _frexp}
 """Newer versions of JAX define these through `uint64`, which machine code lacks."""
