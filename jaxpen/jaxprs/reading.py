@@ -107,6 +107,12 @@ def evaluate(jaxpr: Jaxpr, given: Sequence, apply: Callable[[Equation, list], li
     return list(map(read, jaxpr.outvars))
 
 
+def evaluate_closed(apply: Callable[[Equation, list], list], jaxpr: Jaxpr, *inputs: Any) -> list:
+    """`evaluate`, for a jaxpr that holds its constants."""
+    jaxpr, constants = opened(jaxpr)
+    return evaluate(jaxpr, [*constants, *inputs], apply)
+
+
 def scan_parts(eqn: Equation) -> tuple[int, int]:
     """How many of a scan's operands are fixed, and how many are carried."""
     body, _ = opened(eqn.params["jaxpr"])

@@ -26,6 +26,7 @@ from ..jaxprs import (
     called,
     dot_operands,
     evaluate,
+    evaluate_closed,
     name_of,
     opened,
 )
@@ -61,8 +62,7 @@ class _Rewriter:
         return values[0] if values.size and np.all(values == values[0]) else None
 
     def _run(self, jaxpr: Jaxpr, *inputs: Any) -> list:
-        jaxpr, constants = opened(jaxpr)
-        return evaluate(jaxpr, [*constants, *inputs], self.apply)
+        return evaluate_closed(self.apply, jaxpr, *inputs)
 
     def apply(self, eqn: Equation, operands: list) -> list:
         name, params = name_of(eqn), eqn.params

@@ -24,6 +24,7 @@ from ..jaxprs import (
     called,
     equations,
     evaluate,
+    evaluate_closed,
     name_of,
     opened,
     rebuilt,
@@ -74,8 +75,7 @@ def with_plain_integrators(traced: Traced, variables: int) -> Traced:
 
 
 def _run(inside: bool, jaxpr: Jaxpr, *inputs: Any) -> list:
-    jaxpr, constants = opened(jaxpr)
-    return evaluate(jaxpr, [*constants, *inputs], functools.partial(_apply, inside))
+    return evaluate_closed(functools.partial(_apply, inside), jaxpr, *inputs)
 
 
 def _apply(inside: bool, eqn: Equation, operands: list) -> list:
@@ -87,8 +87,7 @@ def _apply(inside: bool, eqn: Equation, operands: list) -> list:
         definition = functools.partial(eqn.primitive.impl, **eqn.params)
         return _run(True, jax.make_jaxpr(definition)(*operands), *operands)
     if inside and _is_call(eqn, "branched_error_if_impl") and any(map(_is_real, eqn.outvars)):
-        jaxpr, constants = opened(called(eqn))
-        return evaluate(jaxpr, [*constants, *operands], _nan_for_error)
+        return evaluate_closed(_nan_for_error, called(eqn), *operands)
     if name in CALLS | CONTROL and _holds_any(eqn, inside):
         if name in CALLS - CUSTOM or (name == "custom_vjp_call" and _is_checkpointed(eqn)):
             return _run(inside, called(eqn), *operands)
@@ -107,8 +106,7 @@ def _holds_any(eqn: Equation, inside: bool) -> bool:
 def _nan_for_error(eqn: Equation, operands: list) -> list:
     """An equation of `equinox.error_if`, whose first branch passes its values and second raises."""
     if name_of(eqn) == "custom_jvp_call":
-        jaxpr, constants = opened(called(eqn))
-        return evaluate(jaxpr, [*constants, *operands], _nan_for_error)
+        return evaluate_closed(_nan_for_error, called(eqn), *operands)
     if name_of(eqn) != "cond":
         return _apply(True, eqn, operands)
     passed = _run(True, eqn.params["branches"][0], *operands[1:])

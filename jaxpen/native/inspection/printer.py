@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from ..instructions.opcodes import Field, Op, arity
+from ..instructions.opcodes import Field, Op, links
 from ..instructions.writer import SIGNATURES
 from ..ir.graph import NODE
 from ..runtime.kernels import KERNELS
@@ -29,8 +29,7 @@ def _graph_lines(program: Built) -> Iterator[str]:
     for node in program.live().tolist():
         row = graph.words[node].tolist()
         op = Op(row[Field.OP])
-        links = {Op.VARIABLE: 2, Op.ALIAS: 1}.get(op, arity(op))
-        detail = ", ".join(f"%{operand}" for operand in row[:links])
+        detail = ", ".join(f"%{operand}" for operand in row[: links(op)])
         if op <= Op.WHOLE:
             detail = str(graph.values(node))
         if op == Op.BLOCK:

@@ -62,3 +62,8 @@ SCALAR_FUNCTIONS = tuple(
 
 def arity(op: int) -> int:
     return int(op >= Op.NEG) + int(op >= Op.ADD) + int(op >= Op.SELECT)
+
+
+def links(op: int) -> int:
+    """How many nodes it names: its operands, a variable's assignments, or an alias's owner."""
+    return 2 if op == Op.VARIABLE else 1 if op == Op.ALIAS else arity(op)

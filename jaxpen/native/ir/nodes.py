@@ -6,7 +6,7 @@ Division by a constant multiplies by its reciprocal, as in XLA. Every other rule
 """
 
 from ...jit.subset import Float32s, Float64s, Int32s, Int64s, Record
-from ..instructions.opcodes import FIELDS, Field, Op, arity
+from ..instructions.opcodes import FIELDS, Field, Op, arity, links
 
 ZERO = 0
 """The node of the real constant 0."""
@@ -285,7 +285,7 @@ def product(
 def replay(g: Nodes, template: Int32s, order: Int64s, count: int, copies: Int64s) -> None:
     """Add another graph's nodes, in `order`. `copies` has what stands for each of them here."""
     for i in range(count):
-        old = template + 4 * order[i]
+        old = template + FIELDS * order[i]
         operands = arity(old[Field.OP])
         if operands == 0:
             copies[order[i]] = _shared(g, old[Field.OP], old[Field.A], old[Field.B], 0)
@@ -305,14 +305,7 @@ def count_uses(g: Nodes, roots: Int64s, count: int, uses: Int32s, stack: Int32s)
         while top:
             top -= 1
             node = g.words + FIELDS * stack[top]
-            links = (
-                2
-                if node[Field.OP] == Op.VARIABLE
-                else 1
-                if node[Field.OP] == Op.ALIAS
-                else arity(node[Field.OP])
-            )
-            for k in range(links):
+            for k in range(links(node[Field.OP])):
                 top = _use(node[k], uses, stack, top)
 
 
