@@ -5,12 +5,13 @@ import ctypes
 import functools
 import inspect
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from . import subset
-from .library import Library
+from .library import Library, linked, object_code
 from .packs import Packs
+from .store import digest, runtime_code
 from .subset import Memory, Pack, Reals, Record, Words, word
 
 _ARITHMETIC = {
@@ -68,7 +69,7 @@ def _definitions(module: Any) -> dict[str, ast.FunctionDef]:
 class _Function:
     """One function's IR. Each variable is a stack slot, and the functions called are noted."""
 
-    def __init__(self, function: Any, constants: dict[str, int]):
+    def __init__(self, function: Any, constants: dict[str, Any]):
         self.callees: list[Callable] = []
         self._names, self._kinds = function.__globals__ | constants, function.__annotations__
         self._slots: list[str] = []
@@ -129,6 +130,9 @@ class _Function:
         return _Value(self._emit(f"load {self._ir(kind)}, ptr {slot}"), kind)
 
     def _constant(self, value: Any) -> _Value:
+        if isinstance(value, str):  # The name of a link.
+            address = self._emit(f"load ptr, ptr @link.{value}")
+            return _Value(self._cast(address, "ptr", "i64"), int)
         if isinstance(value, float):
             return _Value(real(value), float)
         return _Value(str(int(value)), bool if isinstance(value, bool) else int)
@@ -317,21 +321,34 @@ class _Function:
         )
 
 
+def _module(entries: tuple[Callable, ...], constants: dict[str, Any]) -> str:
+    texts, waiting = dict[Callable, str](), list(entries)
+    declarations = {linked(value) for value in constants.values() if isinstance(value, str)}
+    while waiting:
+        if (function := waiting.pop()) not in texts:
+            translated = _Function(function, constants)
+            texts[function] = translated.text
+            waiting += translated.callees
+            declarations |= translated.packs.declarations
+    return "\n".join([*texts.values(), *declarations])
+
+
 class Compiled:
     """Machine code for some functions and all that they call.
 
     `compiled[function]` takes integers, records and contiguous NumPy arrays.
     """
 
-    def __init__(self, *entries: Callable, **constants: int):
-        texts, waiting, declarations = dict[Callable, str](), list(entries), set[str]()
-        while waiting:
-            if (function := waiting.pop()) not in texts:
-                translated = _Function(function, constants)
-                texts[function] = translated.text
-                waiting += translated.callees
-                declarations |= translated.packs.declarations
-        self._library = Library("\n".join([*texts.values(), *declarations]), promote=True)
+    def __init__(self, *entries: Callable, links: Mapping[str, int] = {}, **constants: int):
+        """`links` are the constants that are addresses in this process."""
+        names = [f"{function.__module__}.{function.__name__}" for function in entries]
+
+        def make() -> bytes:
+            return object_code(_module(entries, constants | {name: name for name in links}), True)
+
+        own = all(name.startswith("jaxpen.") for name in names)
+        code = runtime_code(digest(names, constants), make) if own else make()
+        self._library = Library(code, links)
         self._callables = {function: self._wrap(function) for function in entries}
 
     def address(self, function: Callable) -> int:

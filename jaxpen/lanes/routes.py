@@ -18,7 +18,7 @@ from jaxtyping import Array
 from ..control_flow import varying_axes
 from ..jaxprs.task import Task
 from ..native.ir.graph import Unsupported
-from ..native.program import Program, Tuning, build, resized, size_class
+from ..native.program import Program, Tuning, build, link, resized, size_class
 from ..native.runtime.process import TARGET
 from . import arrays
 from .fusible import fusible
@@ -121,7 +121,7 @@ def _fault() -> str:
         cpu = jax.local_devices(backend="cpu")[0]
         value = np.arange(3, dtype=jax.dtypes.canonicalize_dtype(float))
         task, _ = Task.of("probe", lambda x: 2 * x + 1, jax.ShapeDtypeStruct((3,), value.dtype))
-        code = build(task, task.avals, [False], 1, Tuning()).code
+        code = link(build(task, task.avals, [False], 1, Tuning())).code
         result = jax.ShapeDtypeStruct((3,), value.dtype)
         with jax.core.eval_context(), jax.default_device(cpu):
             found = (
@@ -162,7 +162,7 @@ def _choose(call: Call, avals: Sequence[Any]) -> tuple[Route, Program | None]:
         ), None
     if program.code.size <= _LARGEST_KEPT:
         known[key] = program
-    program = resized(program, size)
+    program = resized(link(program), size)
     path = "compiled" if program.straight else "interpreted"
     return Route(call.task.name, size, path, program.width, program.operations, ""), program
 

@@ -1,15 +1,16 @@
 """From a task to the program that runs it on the CPU."""
 
 import dataclasses
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..jaxprs.task import Task
-from ..jit.library import vector_bits
+from ..jit.library import Segments, object_code
+from ..jit.processor import vector_bits
 from ..jit.resources import usable_cores
+from .codegen import x86
 from .codegen.bytecode import assemble
 from .codegen.entries import Entries
 from .codegen.fused import fused_text
@@ -61,6 +62,8 @@ class Program(NamedTuple):
     operations: int
     straight: bool
     rolled: bool = False
+    segments: Segments | None = None
+    """The straight-line code."""
 
 
 def resized(program: Program, size: int) -> Program:
@@ -100,17 +103,23 @@ def build(
 
 def _unrolled(placed: Placed, task: Task, size: int, tuning: Tuning) -> Program:
     straight, word = tuning.straight, placed.word
+    shape = Shape(tuning.width or (1 if size <= _SINGLY else _register_bytes() // word), word)
+    direct = x86.suits(shape) and straight is not False
     if straight is None:
-        straight = size >= _FEWEST_PROBLEMS and placed.operations <= _MOST_COMPILED
-    entries, _ = placed.finish(0 if straight else _WINDOW)
-    shape = Shape(tuning.width or _lanes(size, word, entries, straight), word)
-    segments: list[np.ndarray] | None = [] if straight else None
-    code = assemble(shape, entries, segments)
-    _link(code, placed, shape, task, size, placed.operations)
-    if segments is not None:
-        helper, values = functools.partial(loaded().helper, shape), entries.constant_values
-        _compile(code, len(segments), lambda: straight_text(shape, segments, values(word), helper))
-    return Program(code, shape.width, placed.operations, straight)
+        straight = direct or (size >= _FEWEST_PROBLEMS and placed.operations <= _MOST_COMPILED)
+    called = x86.interpreted(shape) if direct else ()
+    entries, _ = placed.finish(0 if straight else _WINDOW, called)
+    if not straight and not tuning.width and size > _SINGLY:
+        shape = Shape(_widened(size, word, entries), word)
+    parts: list[np.ndarray] | None = [] if straight else None
+    code, segments = assemble(shape, entries, parts, called), None
+    if parts and direct:
+        segments = x86.machine_code(shape, parts, entries)
+    elif parts:
+        text = straight_text(shape, parts, entries.constant_values(word))
+        segments = Segments(object_code(text), len(parts))
+    program = Program(code, shape.width, placed.operations, straight, False, segments)
+    return _described(program, placed, task, size)
 
 
 def _rolled(placed: Placed, task: Task, size: int, straight: bool | None) -> Program:
@@ -120,44 +129,51 @@ def _rolled(placed: Placed, task: Task, size: int, straight: bool | None) -> Pro
         straight = size * memory.work >= _WORTH_FUSING and memory.fusible <= _MOST_FUSED
     runs: list | None = [] if straight else None
     code = assemble(shape, entries, runs)
-    _link(code, placed, shape, task, size, memory.work)
-    code[Header.KERNELS] = loaded().link_kernels(memory.kernels, shape.word)
-    if runs:
-        helper = functools.partial(loaded().strip_helper, shape.word)
-        _compile(code, len(runs), lambda: fused_text(shape.word, runs, helper))
-    return Program(code, 1, memory.work, bool(runs), True)
+    code[Header.KERNELS] = sum(1 << number for number in memory.kernels)
+    segments = Segments(object_code(fused_text(shape.word, runs)), len(runs)) if runs else None
+    return _described(Program(code, 1, memory.work, bool(runs), True, segments), placed, task, size)
 
 
-def _compile(code: Numbers, segments: int, text: Callable[[], str]) -> None:
-    """Name the program, and load its straight-line code unless that is done."""
-    instructions = code[len(Header) :]
-    key = key_of(np.append(code[[Header.WIDTH, Header.WORD]], instructions))
-    code[:2] = np.array([key], np.int64).view(np.int32)
-    if not loaded().has(key):
-        loaded().add(key, text(), segments)
-
-
-def _link(
-    code: Numbers, placed: Placed, shape: Shape, task: Task, size: int, operations: int
-) -> None:
-    process, steps = loaded(), 10 if task.step else 1
-    code[Header.SCALARS] = process.link_scalars(placed.scalar_functions)
-    code[Header.INTERPRETER] = process.interpreter(shape)
-    code[Header.LEAST_SHARE] = shape.width * (1 + _THREAD_WORK // (steps * operations + 100))
+def _described(program: Program, placed: Placed, task: Task, size: int) -> Program:
+    """With the rest of its header."""
+    code, work = program.code, program.operations * (10 if task.step else 1)
+    if program.segments is not None:
+        code[:2] = np.array([key_of(code)], np.int64).view(np.int32)
+    code[Header.SCALARS] = sum(1 << number for number in placed.scalar_functions)
+    code[Header.LEAST_SHARE] = program.width * (1 + _THREAD_WORK // (work + 100))
     code[Header.PROBLEMS] = size
+    return program
 
 
-def _lanes(size: int, word: int, entries: Entries, straight: bool) -> int:
-    """How many problems share a slot: a register's worth, or several for the interpreter."""
-    if size <= _SINGLY:
-        return 1
-    stride = max(vector_bits() // 8, _NARROWEST)
+def link(program: Program) -> Program:
+    """Load all the machine code that it needs in this process."""
+    process, code = loaded(), program.code
+    shape, key = Shape(program.width, int(code[Header.WORD])), int(code[:2].view(np.int64)[0])
+    process.link_scalars(_members(code[Header.SCALARS]))
+    process.link_kernels(_members(code[Header.KERNELS]), shape.word)
+    code[Header.INTERPRETER] = process.interpreter(shape)
+    if program.segments is not None and not process.has(key):
+        process.add(key, program.segments, shape, program.rolled)
+    return program
+
+
+def _members(bits: int) -> list[int]:
+    return [k for k in range(32) if int(bits) >> k & 1]
+
+
+def _register_bytes() -> int:
+    return max(vector_bits() // 8, _NARROWEST)
+
+
+def _widened(size: int, word: int, entries: Entries) -> int:
+    """How many problems share one of the interpreter's slots."""
+    stride = _register_bytes()
     # Lanes wait for the slowest in each loop, so searches inside a step eat up part of the gain.
     code = Nested(True, 0, [part for parts in entries.code.values() for part in parts])
     loops = _count_loops(code, 2) + bool(entries.code[Header.STEP])
     widest = _WIDEST if loops <= _FEW_LOOPS else _WIDEST // 2
     room = min(widest, _MOST_WIDENED // entries.slots, word * size // (_ROUNDS * usable_cores()))
-    while not straight and 2 * stride <= room:
+    while 2 * stride <= room:
         stride *= 2
     return stride // word
 

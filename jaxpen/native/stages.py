@@ -1,6 +1,6 @@
 """Take a task through the stages that every target shares: expand, place, order, allocate."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 from ..jaxprs.task import Task
@@ -35,9 +35,10 @@ class Placed:
         self.word, self.operations = graph.word, self._scheduler.operations
         self.scalar_functions = self._scheduler.scalar_functions
 
-    def finish(self, window: int) -> tuple[Entries, Memory | None]:
-        """`window` is that of `Scheduler.finish`. Only a rolled program has a `Memory`."""
-        graph, schedule, memory = self._expansion.graph, self._scheduler.finish(window), None
+    def finish(self, window: int, called: Collection[int] = ()) -> tuple[Entries, Memory | None]:
+        """The arguments are those of `Scheduler.finish`. Only a rolled program has a `Memory`."""
+        graph, memory = self._expansion.graph, None
+        schedule = self._scheduler.finish(window, called)
         observe("scheduling", Scheduled(graph, schedule))
         if isinstance(graph, RolledGraph):
             memory = Memory(graph, schedule, self._expansion.results)

@@ -11,7 +11,7 @@ import pytest
 
 import jaxpen as jp
 from jaxpen.jaxprs import bind, evaluate, opened
-from jaxpen.jit.library import Library
+from jaxpen.jit.library import Library, object_code
 from jaxpen.jit.system import c_address
 from jaxpen.lanes import Policy, Tuning, cuda, lanes_p, over_lanes
 from jaxpen.lanes.routes import run_arrays
@@ -29,7 +29,7 @@ def by_threads(call, operands):
     thread = build_thread(call.task, call.lane_avals(list(map(jax.typeof, operands))), call.mapped)
     text = re.sub(r"declare double @__nv_.*", "", thread.text)
     text = re.sub(r"@__nv_(\w+)", lambda name: f"inttoptr (i64 {c_address(name[1])} to ptr)", text)
-    library, batch = Library(text), () if call.size is None else (call.size,)
+    library, batch = Library(object_code(text)), () if call.size is None else (call.size,)
     results = [np.full((*batch, *aval.shape), 77).astype(aval.dtype) for aval in call.task.avals]
     arrays = [*(np.array(operand, order="C") for operand in operands), *results]
     run = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * (1 + len(arrays)))(library.address(THREAD))

@@ -4,7 +4,7 @@ The whole program is a constant of the XLA executable, so it lives as long as th
 JAX's persistent cache sees all of it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -65,12 +65,12 @@ def _runs(code: np.ndarray, shape: Shape) -> Numbers:
     return rows[kept]
 
 
-def _code(parts: list, shape: Shape, segments: list | None) -> Numbers:
-    """`segments` collects those that straight-line code may stand in for."""
+def _code(parts: list, shape: Shape, segments: list | None, called: Collection[int]) -> Numbers:
+    """`segments` collects those that straight-line code may stand in for. It has no `called` opcode."""
     words = []
     for part in parts:
         if isinstance(part, Nested):
-            body = _code(part.parts, shape, segments)
+            body = _code(part.parts, shape, segments, called)
             back = small([Control.JUMP, -3 - len(body), 0] * part.is_loop)
             test = [Control.UNLESS, 3 + len(body) + len(back), part.guard * shape.stride]
             words += [small(test), body, back]
@@ -84,14 +84,15 @@ def _code(parts: list, shape: Shape, segments: list | None) -> Numbers:
         # An assignment whose value was computed in place is left with nothing to do.
         elif len(part := part[part[:, Column.OP] != Op.ASSIGN]):
             runs = _runs(part, shape)
-            if segments is not None and part.shape[1] == SCALAR_COLUMNS:
+            plain = part.shape[1] == SCALAR_COLUMNS and part[0, Column.OP] not in called
+            if segments is not None and plain:
                 words.append(small([Control.COMPILED, 3 + len(runs), len(segments)]))
                 segments.append(part)
             words.append(runs)
     return _joined(words)
 
 
-def assemble(shape: Shape, entries: Entries, segments: list | None) -> Numbers:
+def assemble(shape: Shape, entries: Entries, segments: list | None, called: Collection[int] = ()) -> Numbers:
     if max((entries.slots + 1) * shape.stride, sum(t.nbytes for t in entries.tables)) >= 2**31:
         raise TooLarge("its working memory exceeds 2 GB")
     slots, bits, is_real = entries.constants
@@ -104,7 +105,7 @@ def assemble(shape: Shape, entries: Entries, segments: list | None) -> Numbers:
         for name, buffers in entries.transfers.items()
     }
     sections |= {
-        name: _joined([_code(parts, shape, segments), stop]) for name, parts in entries.code.items()
+        name: _joined([_code(parts, shape, segments, called), stop]) for name, parts in entries.code.items()
     }
     header = np.zeros(len(Header), np.int32)
     header[list(entries.controls)] = np.multiply(list(entries.controls.values()), shape.stride)

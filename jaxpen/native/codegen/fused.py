@@ -3,10 +3,10 @@
 It gives the same bits as `strips.run_strips`, which stands in for it in another process.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from ...jit.library import vector_bits
+from ...jit.processor import vector_bits
 from ...jit.subset import PACK_BYTES
 from ..instructions.writer import HELPERS, Shape
 from ..runtime.kernels.strips import Kind, VectorWriter
@@ -87,11 +87,10 @@ def _functions(name: str, run: Run, writers: tuple[VectorWriter, VectorWriter]) 
     return texts
 
 
-def fused_text(word: int, runs: Sequence[Run], helper: Callable[[int], int]) -> str:
-    """The IR of a function `segment<k>(slots)` for each. `helper` gives an opcode's address."""
+def fused_text(word: int, runs: Sequence[Run]) -> str:
+    """The IR of a function `segment<k>(slots)` for each."""
     narrow, wide = (
-        VectorWriter(Shape(size // word, word), lambda op: f"inttoptr (i64 {helper(op)} to ptr)")
-        for size in (vector_bits() // 8, PACK_BYTES)
+        VectorWriter(Shape(size // word, word), True) for size in (vector_bits() // 8, PACK_BYTES)
     )
     texts = [
         text

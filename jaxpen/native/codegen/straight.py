@@ -1,6 +1,6 @@
 """Straight-line code for a schedule's segments."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -47,14 +47,9 @@ def write_segment(slots: Slots, name: str, segment: np.ndarray, length: int = _P
     return calls
 
 
-def straight_text(
-    shape: Shape,
-    segments: Sequence[np.ndarray],
-    constants: dict[int, float],
-    helper: Callable[[int], int],
-) -> str:
-    """The IR of a function `segment<k>(slots)` for each. `helper` gives an opcode's address."""
-    writer = Writer(shape, lambda op: f"inttoptr (i64 {helper(op)} to ptr)")
+def straight_text(shape: Shape, segments: Sequence[np.ndarray], constants: dict[int, float]) -> str:
+    """The IR of a function `segment<k>(slots)` for each."""
+    writer = Writer(shape, True)
     for number, segment in enumerate(segments):
         calls = write_segment(Slots(writer, constants), f"piece{number}", segment)
         writer.lines += [

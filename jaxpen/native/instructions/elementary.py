@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ...jit.library import linked
 from .opcodes import SCALAR_FUNCTIONS, Op
 from .writer import HELPERS, SIGNATURES, Shape, Writer
 
@@ -211,7 +212,8 @@ entry:
   %second = getelementptr {vector}, ptr %memory, i32 1
   store {vector} %a, ptr %memory
   store {vector} %b, ptr %second
-  %place = getelementptr ptr, ptr inttoptr (i64 {table} to ptr), i64 %number
+  %table = load ptr, ptr @link.scalars
+  %place = getelementptr ptr, ptr %table, i64 %number
   %function = load ptr, ptr %place
   br label %lane
 lane:
@@ -232,9 +234,9 @@ done:
 """
 
 
-def calls_by_table(width: int, table: int) -> str:
-    """The function `lanes`. `table` is the address of the addresses of `SCALAR_FUNCTIONS`."""
-    return _LANES.format(vector=f"<{width} x double>", width=width, table=table)
+def calls_by_table(width: int) -> str:
+    """The function `lanes`. The link `scalars` is to the addresses of `SCALAR_FUNCTIONS`."""
+    return linked("scalars") + _LANES.format(vector=f"<{width} x double>", width=width)
 
 
 def helper_functions(

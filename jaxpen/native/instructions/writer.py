@@ -1,8 +1,9 @@
 """Each opcode in IR, on a vector of lanes. The interpreter and straight-line code share it."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
+from ...jit.library import linked
 from ...jit.translate import real
 from .opcodes import Op
 
@@ -67,8 +68,9 @@ class Writer:
     pointer, access = "ptr", "volatile "
     """The type of a slot's address, and what keeps LLVM from spending time on its accesses."""
 
-    def __init__(self, shape: Shape, helper: Callable[[int], str] = lambda op: f"@{Op(op).name}"):
-        self.shape, self._helper = shape, helper
+    def __init__(self, shape: Shape, links: bool = False):
+        """With `links`, the `HELPERS` are in another library."""
+        self.shape, self._links = shape, links
         self.lines: list[str] = []
         self.declarations: set[str] = set()
         self.scalars = {"F": "float" if shape.word == 4 else "double", "I": f"i{8 * shape.word}"}
@@ -157,8 +159,14 @@ class Writer:
             listed = ", ".join(
                 f"{self.types[k]} {v}" for k, v in zip(kinds, operands, strict=False)
             )
-            return self.emit(f"call {real_type} {self._helper(op)}({listed})")
+            return self.emit(f"call {real_type} {self._helper(Op(op).name)}({listed})")
         return getattr(self, f"_{Op(op).name.lower()}")(*operands)
+
+    def _helper(self, name: str) -> str:
+        if not self._links:
+            return f"@{name}"
+        self.declarations.add(linked(name))
+        return self.emit(f"load ptr, ptr @link.{name}")
 
     def _max(self, a: str, b: str, test: str = "ole") -> str:
         second = self.plain(f"fcmp {test}", "F", a, b)

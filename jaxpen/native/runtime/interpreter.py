@@ -117,7 +117,7 @@ def _run(writer: Writer, op: int) -> None:
     ]
 
 
-def interpreter_text(shape: Shape, scalar_functions: int) -> str:
+def interpreter_text(shape: Shape) -> str:
     """The IR of `interpret(code, slots, compiled, thread)`, and of the elementary functions.
 
     Each turn of a loop counts against the budget of a `queue._Thread`.
@@ -136,5 +136,5 @@ def interpreter_text(shape: Shape, scalar_functions: int) -> str:
         unless="\n".join(unless),
         runs="\n".join(writer.lines),
     )
-    helpers, declarations = helper_functions(shape, calls_by_table(shape.width, scalar_functions))
+    helpers, declarations = helper_functions(shape, calls_by_table(shape.width))
     return "\n".join([frame, *helpers, *(declarations | writer.declarations)])

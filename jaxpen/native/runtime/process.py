@@ -5,20 +5,21 @@ import ctypes
 import functools
 import hashlib
 import threading
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 import numpy as np
 
 from ...jaxprs.report import receive
-from ...jit.library import Library
+from ...jit.library import Library, Segments, object_code
 from ...jit.resources import usable_cores
+from ...jit.store import digest, runtime_code
 from ...jit.subset import PACK_BYTES
 from ...jit.system import c_address
 from ...jit.translate import Compiled
-from ..instructions.opcodes import SCALAR_FUNCTIONS, Op
-from ..instructions.writer import Shape
+from ..instructions.opcodes import SCALAR_FUNCTIONS
+from ..instructions.writer import HELPERS, Shape
 from . import queue, threads
 from .interpreter import interpreter_text
 from .kernels import KERNELS, strips
@@ -46,7 +47,7 @@ _RECEIVE = ctypes.CFUNCTYPE(*[ctypes.c_double] * 3)(receive)
 
 @functools.cache
 def _clock() -> Compiled:
-    return Compiled(threads.seconds_since, SYSTEM=_SYSTEM.address)
+    return Compiled(threads.seconds_since, links={"SYSTEM": _SYSTEM.address})
 
 
 def _scalar_address(name: str) -> int:
@@ -71,7 +72,7 @@ class _Loaded:
         self._lock = threading.Lock()
         self._scalars = np.zeros(len(SCALAR_FUNCTIONS), np.int64)
         self._interpreters: dict[Shape, Library] = {}
-        self._programs = collections.OrderedDict[int, tuple[int, Library, np.ndarray]]()
+        self._programs = collections.OrderedDict[int, tuple[int, Any, np.ndarray]]()
         self._retired: list[tuple] = []
         self._kernels: list[Compiled] = []
         self._strips: dict[int, Library] = {}
@@ -93,7 +94,8 @@ class _Loaded:
             },
             **{name: c_address(name) for name in _FROM_C + _FROM_PYTHON},
         )
-        self._handler = Compiled(queue.handle, PROCESS=self._record.address, SYSTEM=_SYSTEM.address)
+        links = {"PROCESS": self._record.address, "SYSTEM": _SYSTEM.address}
+        self._handler = Compiled(queue.handle, links=links)
         self._next_place = 0
         self.link_scalars(range(SCALAR_FUNCTIONS.index("psi")))
         capsule = jax.ffi.pycapsule(ctypes.c_void_p(self._handler.address(queue.handle)))
@@ -101,36 +103,31 @@ class _Loaded:
         # XLA may still be running a call while Python shuts down.
         ctypes.pythonapi.Py_IncRef(ctypes.py_object((self, _SYSTEM, _RECEIVE)))
 
-    def link_scalars(self, numbers: Iterable[int]) -> int:
-        """Returns a bit for each."""
-        bits = 0
+    def link_scalars(self, numbers: Iterable[int]) -> None:
         for number in numbers:
             self._scalars[number] = _scalar_address(SCALAR_FUNCTIONS[number])
-            bits |= 1 << number
-        with self._lock:
-            self._record.scalars |= bits
-        return bits
+            with self._lock:
+                self._record.scalars |= 1 << number
 
-    def link_kernels(self, numbers: Iterable[int], word: int) -> int:
-        """Returns a bit for each."""
-        bits, size = sum(1 << number for number in numbers), word // 8
+    def link_kernels(self, numbers: Iterable[int], word: int) -> None:
+        size = word // 8
         with self._lock:
-            missing = bits & ~int(self._record.linked[size])
-            wanted = [kernel for k, kernel in enumerate(KERNELS) if missing >> k & 1]
-            for kernel, address in self._compile(wanted, word).items():
-                self._record.kernels[2 * KERNELS.index(kernel) + size] = address
-                self._record.linked[size] |= 1 << KERNELS.index(kernel)
-        return bits
+            for number in numbers:
+                if not self._record.linked[size] >> number & 1:
+                    self._record.kernels[2 * number + size] = self._kernel(KERNELS[number], word)
+                    self._record.linked[size] |= 1 << number
 
-    def _compile(self, kernels: list, word: int) -> dict[Any, int]:
-        found, in_ir = {}, (strips.run_strips, strips.reduce)
-        if any(kernel in in_ir for kernel in kernels):
-            self._strips[word] = text = Library(strips.strips_text(word, self._scalars.ctypes.data))
-            found = {kernel: text.address(kernel.__name__) for kernel in in_ir}
-        if kernels := [kernel for kernel in kernels if kernel not in in_ir]:
-            self._kernels.append(code := Compiled(*kernels, WORD=word, LANES=PACK_BYTES // word))
-            found |= {kernel: code.address(kernel) for kernel in kernels}
-        return found
+    def _kernel(self, kernel: Callable, word: int) -> int:
+        if kernel in (strips.run_strips, strips.reduce):
+            if word not in self._strips:
+                self._strips[word] = self._from_ir(strips.strips_text, word)
+            return self._strips[word].address(kernel.__name__)
+        self._kernels.append(code := Compiled(kernel, WORD=word, LANES=PACK_BYTES // word))
+        return code.address(kernel)
+
+    def _from_ir(self, text: Callable[[Any], str], shape: Shape | int) -> Library:
+        code = runtime_code(digest(text.__name__, shape), lambda: object_code(text(shape)))
+        return Library(code, {"scalars": self._scalars.ctypes.data})
 
     def interpreter(self, shape: Shape) -> int:
         """Its number, which is the same in every process."""
@@ -138,16 +135,9 @@ class _Loaded:
         with self._lock:
             self._record.cores = usable_cores()
             if shape not in self._interpreters:
-                text = interpreter_text(shape, self._scalars.ctypes.data)
-                self._interpreters[shape] = library = Library(text)
+                self._interpreters[shape] = library = self._from_ir(interpreter_text, shape)
                 self._record.interpreters[number] = library.address("interpret")
         return number
-
-    def helper(self, shape: Shape, op: int) -> int:
-        return self._interpreters[shape].address(Op(op).name)
-
-    def strip_helper(self, word: int, op: int) -> int:
-        return self._strips[word].address(Op(op).name)
 
     def has(self, key: int) -> bool:
         with self._lock:
@@ -155,10 +145,11 @@ class _Loaded:
                 self._programs.move_to_end(key)
             return key in self._programs
 
-    def add(self, key: int, text: str, segments: int) -> None:
+    def add(self, key: int, segments: Segments, shape: Shape, rolled: bool) -> None:
         """Load straight-line code, in the place of the least recently built if need be."""
-        library = Library(text)
-        table = np.array([library.address(f"segment{k}") for k in range(segments)], np.int64)
+        helpers = self._strips[shape.word] if rolled else self._interpreters[shape]
+        library, addresses = segments.load({op.name: helpers.address(op.name) for op in HELPERS})
+        table = np.array(addresses, np.int64)
         keys = self._record.keys
         with self._lock:
             if key in self._programs:

@@ -11,7 +11,7 @@ class Column:
 
     OP, TARGET, A, B, C = range(5)
     LASTS = 5
-    """Whether anything outside its segment reads the result."""
+    """Whether anything outside its array of instructions reads the result."""
     NODE, DEPTH_FIRST = 6, 7
     """Only with vectors: its node, and its place in depth-first order."""
 

@@ -45,6 +45,8 @@ class Work(Record):
     """The nodes to run."""
     size: int
     slot: Int32s
+    stretch: Int32s
+    """For each position, the number of the array of instructions that holds it."""
 
 
 def _reads(node: Int32s) -> int:
@@ -262,6 +264,28 @@ def group(w: Work, start: int, stop: int) -> None:
         r, last = w.first_reader[i], w.first_reader[i + 1]
 
 
+def gather_calls(w: Work, start: int, stop: int, called: Int32s, phases: Int32s) -> None:
+    """Number the phases of a window, whose odd ones hold the opcodes that are `called`.
+
+    A call empties the registers, so calls run early and together. All else runs as late as it can.
+    """
+    last = 0
+    for p in range(start, stop):
+        node, phase = w.words + FIELDS * w.order[p], 0
+        for k in range(_reads(node)):
+            if w.position[node[k]] >= start:
+                phase = max(phase, phases[w.position[node[k]]])
+        phases[p] = phase + ((phase ^ called[node[Field.OP]]) & 1)
+        last = max(last, phases[p])
+    for p in range(stop - 1, start - 1, -1):
+        i = w.order[p]
+        if not phases[p] & 1:
+            phases[p] = last + 1 & -2
+            for r in range(w.first_reader[i], w.first_reader[i + 1]):
+                if w.position[w.readers[r]] < stop:
+                    phases[p] = min(phases[p], phases[w.position[w.readers[r]]] & -2)
+
+
 def _owner(w: Work, node: int) -> int:
     return (
         w.words[FIELDS * node + Field.A] if w.words[FIELDS * node + Field.OP] == Op.ALIAS else node
@@ -326,7 +350,7 @@ def allocate(w: Work, slots: int, code: Int32s) -> int:
             w.slot[i] = free[spare - 1] if spare else slots
             slots, spare = slots + int(spare == 0), max(spare - 1, 0)
         last = w.scratch[i]
-        row[Column.LASTS] = int(last < 0 or last == w.size or not _is_local(w, i, w.order[last]))
+        row[Column.LASTS] = int(last < 0 or last == w.size or w.stretch[last] != w.stretch[p])
         copies = node[Field.OP] == Op.EXPORT or (
             node[Field.OP] == Op.ASSIGN and row[Column.A] != w.slot[i]
         )

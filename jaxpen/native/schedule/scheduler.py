@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator
+import itertools
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,9 @@ from ..instructions.opcodes import Field, Op
 from ..ir.graph import NODE, PROBLEMS, Graph, Numbers, small
 from . import passes
 from .code import SCALAR_COLUMNS, Nested
+
+# The instructions among which calls are gathered.
+_CALL_WINDOW = 1024
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,7 +35,7 @@ class Schedule:
 
 @functools.cache
 def _kernels() -> Compiled:
-    names = "read_from place fuse link_readers sequence group find_last_reads allocate"
+    names = "read_from place fuse link_readers sequence group gather_calls find_last_reads allocate"
     return Compiled(*(getattr(passes, name) for name in names.split()))
 
 
@@ -103,8 +107,11 @@ class Scheduler:
             yield (child := int(self._tree.children[k])), list(self._layout(child))
         yield from (2 * region + last, 2 * region + last + 1)
 
-    def finish(self, window: int) -> Schedule:
-        """Within each `window` of instructions, gather equal opcodes. Zero gathers nothing."""
+    def finish(self, window: int, called: Collection[int] = ()) -> Schedule:
+        """Within each `window` of instructions, gather equal opcodes. Zero gathers nothing.
+
+        Opcodes that are `called` get arrays of instructions to themselves.
+        """
         work, run, words = self._work, self._run, self._words
         work.readers = np.empty(3 * self.operations + 1, np.int32)
         work.order = np.empty(self.operations + 1, np.int32)
@@ -116,7 +123,8 @@ class Scheduler:
         )
         code = np.zeros((self.operations, SCALAR_COLUMNS), np.int32)
         work.kind = self._kinds()
-        depth_first = np.empty_like(work.position)
+        depth_first, work.stretch = np.empty_like(work.position), np.empty_like(work.order)
+        is_called = small(np.isin(np.arange(len(Op)), called))
 
         def arrange(layout: list) -> list:
             parts: list = []
@@ -129,7 +137,10 @@ class Scheduler:
                 depth_first[work.order[start : work.size]] = np.arange(start, work.size)
                 for first in range(start, work.size, window) if window else ():
                     run[passes.group](work, first, min(first + window, work.size))
-                parts.append(slice(start, work.size))
+                cuts = [start, *self._gather_calls(start, is_called), work.size]
+                for first, last in itertools.pairwise(cuts):
+                    work.stretch[first:last] = first
+                    parts.append(slice(first, last))
             return parts
 
         arranged = arrange(list(self._layout(0)))
@@ -147,6 +158,20 @@ class Scheduler:
             code = np.column_stack([code, order := work.order[:-1], depth_first[order]])
         root = Nested(False, 0, self._nested(arranged, code))
         return Schedule(root, work.slot, slots, constants, self.operations, work.order[:-1])
+
+    def _gather_calls(self, start: int, called: np.ndarray) -> list[int]:
+        """Reorder the last segment. Returns the positions at which calls begin or end."""
+        work, stop = self._work, self._work.size
+        order, phases = work.order[start:stop], work.scratch
+        if not (calls := called[self._words[order, Field.OP]]).any():
+            return []
+        for first in range(start, stop, _CALL_WINDOW):
+            last = min(first + _CALL_WINDOW, stop)
+            self._run[passes.gather_calls](work, first, last, called, phases)
+        moved = np.lexsort([phases[start:stop], np.arange(len(order)) // _CALL_WINDOW])
+        order[:] = order[moved]
+        work.position[order] = np.arange(start, stop)
+        return (start + 1 + np.flatnonzero(np.diff(calls[moved]))).tolist()
 
     def _kinds(self) -> np.ndarray:
         kinds = self._words[:, Field.OP].copy()

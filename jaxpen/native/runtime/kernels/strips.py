@@ -210,10 +210,10 @@ def _reduce_text(writer: VectorWriter) -> str:
     return _REDUCE.format(entry=entry, cases=cases, loops=writer.taken())
 
 
-def strips_text(word: int, scalar_functions: int) -> str:
+def strips_text(word: int) -> str:
     """The IR of `run_strips` and `reduce`."""
     writer = VectorWriter(Shape(PACK_BYTES // word, word))
-    lanes = calls_by_table(writer.shape.width, scalar_functions)
+    lanes = calls_by_table(writer.shape.width)
     helpers, declarations = helper_functions(writer.shape, lanes)
     texts = _run_text(writer), _reduce_text(writer)
     return "\n".join([*texts, *helpers, *(declarations | writer.declarations)])
