@@ -49,7 +49,7 @@ class Work(Record):
     """For each position, the number of the array of instructions that holds it."""
 
 
-def _reads(node: Int32s) -> int:
+def reads(node: Int32s) -> int:
     """How many operands an instruction reads."""
     return 1 if node[Field.OP] == Op.ASSIGN else arity(node[Field.OP])
 
@@ -104,7 +104,7 @@ def place(w: Work, regions: Regions) -> None:
                 region = regions.parent[outer]
             outer = regions.parent[outer]
         w.region[i] = region
-        for k in range(_reads(node)):
+        for k in range(reads(node)):
             read_from(w, regions, node[k], region)
         # Each region has a segment before each child, one after them all, and the last.
         w.segment[i] = 2 * region + _children_before(regions, region, i)
@@ -143,7 +143,7 @@ def link_readers(w: Work) -> None:
     for turn in range(2):
         for i in range(w.count - 1, -1, -1):
             node = w.words + FIELDS * i
-            for k in range(_reads(node) if w.segment[i] >= 0 else 0):
+            for k in range(reads(node) if w.segment[i] >= 0 else 0):
                 if _is_local(w, node[k], i):
                     w.first_reader[node[k]] += -1 if turn else 1
                     if turn:
@@ -155,7 +155,7 @@ def link_readers(w: Work) -> None:
 def _blocker(w: Work, i: int) -> int:
     """An operand in the node's own segment that has not run yet, or -1."""
     node = w.words + FIELDS * i
-    for k in range(_reads(node)):
+    for k in range(reads(node)):
         if _is_local(w, node[k], i) and w.position[node[k]] < 0:
             return node[k]
     return -1
@@ -164,7 +164,7 @@ def _blocker(w: Work, i: int) -> int:
 def _is_worth_running(w: Work, i: int) -> bool:
     """Whether a node is ready, and is the last to read one of its operands."""
     node, frees = w.words + FIELDS * i, False
-    for k in range(_reads(node)):
+    for k in range(reads(node)):
         if _is_local(w, node[k], i):
             if w.position[node[k]] < 0:
                 return False
@@ -200,8 +200,8 @@ def sequence(w: Work, members: Int32s, count: int) -> None:
 
 def _push_readers(w: Work, i: int, top: int) -> int:
     node = w.words + FIELDS * i
-    for k in range(_reads(node) + 1):
-        source = node[k] if k < _reads(node) else i
+    for k in range(reads(node) + 1):
+        source = node[k] if k < reads(node) else i
         if _is_local(w, source, i):
             w.scratch[source] -= int(source != i)
             if w.scratch[source] == 1 or source == i:
@@ -226,7 +226,7 @@ def group(w: Work, start: int, stop: int) -> None:
         i = w.order[p]
         node = w.words + FIELDS * i
         pending[i] = 0
-        for k in range(_reads(node)):
+        for k in range(reads(node)):
             pending[i] += int(w.position[node[k]] >= start)
     current, done, p = 0, start, start
     r, last = 0, 0
@@ -262,28 +262,6 @@ def group(w: Work, start: int, stop: int) -> None:
         w.order[done], w.position[i] = i, done
         done += 1
         r, last = w.first_reader[i], w.first_reader[i + 1]
-
-
-def gather_calls(w: Work, start: int, stop: int, called: Int32s, phases: Int32s) -> None:
-    """Number the phases of a window, whose odd ones hold the opcodes that are `called`.
-
-    A call empties the registers, so calls run early and together. All else runs as late as it can.
-    """
-    last = 0
-    for p in range(start, stop):
-        node, phase = w.words + FIELDS * w.order[p], 0
-        for k in range(_reads(node)):
-            if w.position[node[k]] >= start:
-                phase = max(phase, phases[w.position[node[k]]])
-        phases[p] = phase + ((phase ^ called[node[Field.OP]]) & 1)
-        last = max(last, phases[p])
-    for p in range(stop - 1, start - 1, -1):
-        i = w.order[p]
-        if not phases[p] & 1:
-            phases[p] = last + 1 & -2
-            for r in range(w.first_reader[i], w.first_reader[i + 1]):
-                if w.position[w.readers[r]] < stop:
-                    phases[p] = min(phases[p], phases[w.position[w.readers[r]]] & -2)
 
 
 def _owner(w: Work, node: int) -> int:
@@ -323,7 +301,7 @@ def find_last_reads(w: Work, regions: Regions) -> None:
                     w.slot[node[Field.VARIABLE]],
                     w.size,
                 )
-        for k in range(_reads(node)):
+        for k in range(reads(node)):
             source = _owner(w, node[k])
             kept = w.segment[source] >= 0 and _crosses_loop(regions, w.region[source], w.region[i])
             last[source] = w.size if kept else max(last[source], p)
@@ -338,7 +316,7 @@ def allocate(w: Work, slots: int, code: Int32s) -> int:
     for p in range(w.size):
         i, row = w.order[p], code + SCALAR_COLUMNS * p
         node = w.words + FIELDS * i
-        for k in range(_reads(node)):
+        for k in range(reads(node)):
             source = _owner(w, node[k])
             row[Column.A + k] = w.slot[source]
             if w.scratch[source] == p and w.segment[source] >= 0:

@@ -11,7 +11,7 @@ import numpy as np
 from ...jit.translate import Compiled
 from ..instructions.opcodes import Field, Op
 from ..ir.graph import NODE, PROBLEMS, Graph, Numbers, small
-from . import passes
+from . import latency, passes
 from .code import SCALAR_COLUMNS, Nested
 
 # The instructions among which calls are gathered.
@@ -35,8 +35,9 @@ class Schedule:
 
 @functools.cache
 def _kernels() -> Compiled:
-    names = "read_from place fuse link_readers sequence group gather_calls find_last_reads allocate"
-    return Compiled(*(getattr(passes, name) for name in names.split()))
+    names = "read_from place fuse link_readers sequence group find_last_reads allocate"
+    entries = [getattr(passes, name) for name in names.split()]
+    return Compiled(*entries, latency.gather_calls, latency.interleave)
 
 
 def _region_tree(graph: Graph) -> passes.Regions:
@@ -110,7 +111,8 @@ class Scheduler:
     def finish(self, window: int, called: Collection[int] = ()) -> Schedule:
         """Within each `window` of instructions, gather equal opcodes. Zero gathers nothing.
 
-        Opcodes that are `called` get arrays of instructions to themselves.
+        Or, if some opcodes are `called`, order the rest for straight-line code. Those get arrays
+        of instructions to themselves.
         """
         work, run, words = self._work, self._run, self._words
         work.readers = np.empty(3 * self.operations + 1, np.int32)
@@ -139,6 +141,8 @@ class Scheduler:
                     run[passes.group](work, first, min(first + window, work.size))
                 cuts = [start, *self._gather_calls(start, is_called), work.size]
                 for first, last in itertools.pairwise(cuts):
+                    if called:
+                        self._interleave(first, last)
                     work.stretch[first:last] = first
                     parts.append(slice(first, last))
             return parts
@@ -167,11 +171,19 @@ class Scheduler:
             return []
         for first in range(start, stop, _CALL_WINDOW):
             last = min(first + _CALL_WINDOW, stop)
-            self._run[passes.gather_calls](work, first, last, called, phases)
+            self._run[latency.gather_calls](work, first, last, called, phases)
         moved = np.lexsort([phases[start:stop], np.arange(len(order)) // _CALL_WINDOW])
-        order[:] = order[moved]
-        work.position[order] = np.arange(start, stop)
+        self._reorder(start, order[moved])
         return (start + 1 + np.flatnonzero(np.diff(calls[moved]))).tolist()
+
+    def _interleave(self, start: int, stop: int) -> None:
+        order = np.empty(stop - start, np.int32)
+        self._run[latency.interleave](self._work, start, stop, order)
+        self._reorder(start, order)
+
+    def _reorder(self, start: int, order: Numbers) -> None:
+        places = np.arange(start, start + len(order))
+        self._work.order[places], self._work.position[order] = order, places
 
     def _kinds(self) -> np.ndarray:
         kinds = self._words[:, Field.OP].copy()
