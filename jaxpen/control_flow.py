@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PyTree
 
 Carry = TypeVar("Carry")
@@ -66,4 +67,12 @@ def seldom(condition: Any, compute: Callable[[], Carry], otherwise: Carry) -> Ca
 
 def select(condition: Any, chosen: PyTree, otherwise: PyTree) -> PyTree:
     """`jnp.where` on every leaf."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
+
+    def of_leaves(a: Any, b: Any) -> Any:
+        if a is b:
+            return a
+        # `lax.select` takes half as long to trace.
+        plain = np.shape(condition) == () and jax.typeof(a) == jax.typeof(b) and not in_shard_map()
+        return (jax.lax.select if plain else jnp.where)(condition, a, b)
+
+    return jax.tree.map(of_leaves, chosen, otherwise)

@@ -9,6 +9,7 @@ import numpy as np
 
 from .engine.entry import solve, solve_batch
 from .importing import ImportedModel
+from .jit.store import kept_by_default
 from .results.optimality import KKT
 from .results.solution import Solution, Stats
 from .solvers import PrimalDual
@@ -88,7 +89,7 @@ def run(
         unknown: Any = [real] * 3, [count] * 3
         point += KKT(*unknown[0]), Stats(*unknown[1])
         options["warm_start"] = Solution(*point)
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), kept_by_default():
         entry: Any = solve_batch if batch else solve
         solution = entry(
             model.problem, model.x0, model.args, **options, **{"in_axes": 0} if batch else {}

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import jax
 
+from ..jit.store import default_directory
 from . import commands
 from .ampl import run_ampl
 from .parser import build_parser
@@ -54,10 +55,9 @@ def _configure_jax(float32: bool, no_cache: bool) -> None:
     if no_cache:
         jax.config.update("jax_enable_compilation_cache", False)
     elif "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxpen"
         try:
-            cache.mkdir(mode=0o700, parents=True, exist_ok=True)
-        except OSError:
+            (cache := default_directory()).mkdir(mode=0o700, parents=True, exist_ok=True)
+        except (OSError, RuntimeError):
             return  # The cache only saves time.
         jax.config.update("jax_compilation_cache_dir", str(cache))
 

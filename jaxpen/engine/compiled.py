@@ -142,7 +142,7 @@ def _one_lane(
 
         def run(driver: Driver, case: Case) -> Found:
             named = dataclasses.replace(policy, method=driver.method)
-            found, history = on_lane("solve", driver.machine(), jax.lax.stop_gradient(case), named)
+            found, history = on_lane("solve", *driver.machine(jax.lax.stop_gradient(case)), named)
             return found._replace(solution=dataclasses.replace(found.solution, history=history))
 
         tol = jnp.asarray(options.tol, dtype)

@@ -1,8 +1,11 @@
 """The one loop that runs every solver, written for a single lane."""
 
 import dataclasses
+import re
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
@@ -23,6 +26,9 @@ from ..solvers.report import COUNTS, Report
 from .verbose import Step, Table
 
 _LIMITS = Status.max_steps, Status.time_limit
+_SETTINGS = "solver", "tol", "max_steps", "time_limit"
+# JAX's flags that cannot change a trace. Any other may.
+_IDLE_FLAG = re.compile("cache|log|dump|traceback")
 
 
 class Case(NamedTuple):
@@ -81,9 +87,27 @@ class Driver:
             return "general"
         return "linear programme" if self.form.degree == 1 else "quadratic programme"
 
-    def machine(self) -> Machine:
-        record, rows = (self._record, int(self.max_steps) + 1) if self.history else (None, 0)
-        return Machine(self.start, self._running, self.step, self._finish, record, rows)
+    def machine(self, case: Case) -> tuple[Machine, PyTree]:
+        """And its inputs: the case, and the arrays among the settings."""
+        arrays, rest = eqx.partition({name: getattr(self, name) for name in _SETTINGS}, eqx.is_array)
+        blank = dataclasses.replace(self, **rest)
+
+        def of_inputs(method: Callable) -> Callable:
+            def call(inputs: tuple[Case, dict], *lane: Lane) -> Any:
+                driver = dataclasses.replace(blank, **eqx.combine(inputs[1], rest))
+                return method(driver, inputs[0], *lane)
+
+            return call
+
+        def source() -> Any:
+            model = blank.form.source and blank.form.source()
+            flags = [(k, repr(v)) for k, v in jax.config.values.items() if not _IDLE_FLAG.search(k)]
+            sparse = blank.form.structure and blank.form.structure.proximal
+            return None if model is None or blank.table else (model, sparse, rest, sorted(flags))
+
+        methods = map(of_inputs, (Driver.start, Driver._running, Driver.step, Driver._finish))
+        record = (of_inputs(Driver._record), int(self.max_steps) + 1) if self.history else (None, 0)
+        return Machine(*methods, *record, source), (case, arrays)  # type: ignore[call-arg]
 
     def start(self, case: Case) -> Lane:
         model, attempt = Model(self.form, case.parameters), None

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 import math
 import os
 from collections.abc import Iterator
@@ -18,6 +19,20 @@ def usable_memory() -> float:
     with contextlib.suppress(AttributeError, ValueError, OSError):
         return min(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), quotas()[1])
     return math.inf
+
+
+@contextlib.contextmanager
+def without_collection() -> Iterator[None]:
+    """Tracing makes many small objects that last, and Python's collector would search them again
+    and again.
+    """
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 @functools.cache

@@ -16,10 +16,12 @@ import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+import equinox
 import jax
 import jaxlib
 import llvmlite
 import numpy as np
+import scipy
 
 from .processor import description
 
@@ -38,7 +40,7 @@ def digest(*parts: object) -> bytes:
 
 @functools.cache
 def _platform() -> bytes:
-    versions = [module.__version__ for module in (jax, jaxlib, llvmlite, np)]
+    versions = [module.__version__ for module in (equinox, jax, jaxlib, llvmlite, np, scipy)]
     return digest(sys.version, sys.platform, platform.machine(), versions, description())
 
 

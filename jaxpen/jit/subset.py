@@ -98,7 +98,10 @@ def word(value: Any) -> int:
     if type(value) is int:
         return value
     if isinstance(value, np.ndarray):
-        return value.__array_interface__["data"][0]
+        try:  # Far quicker, but only for an array that can be written.
+            return ctypes.addressof(ctypes.c_char.from_buffer(value))
+        except (TypeError, ValueError, BufferError):
+            return value.__array_interface__["data"][0]
     return value.address if isinstance(value, Record) else int(value)
 
 

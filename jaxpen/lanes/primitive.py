@@ -12,9 +12,12 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
-from ..control_flow import varying_like
+from ..control_flow import in_shard_map, varying_like
 from ..jaxprs.task import Machine, Task
+from ..jit.resources import without_collection
+from ..jit.store import program_store
 from . import cuda
+from .programs import was_built
 from .routes import Call, Policy, lower, run_arrays, run_on_accelerator
 
 # The most values that transposition keeps lane by lane for a shared operand, before summing.
@@ -43,7 +46,9 @@ def over_lanes(
         core.mapped_aval(size or 0, 0, aval) if own else aval
         for aval, own in zip(map(jax.typeof, leaves), mapped, strict=True)
     ]
-    task, closed_over = Task.of(name, work, jax.tree.unflatten(structure, avals))
+    stored = was_built if program_store() and not policy.avoid and not in_shard_map() else None
+    with without_collection():
+        task, closed_over = Task.of(name, work, jax.tree.unflatten(structure, avals), stored)
     call = Call(task, (*mapped, *[False] * len(closed_over)), size, policy)
     return task.restore(_run(call, [*leaves, *closed_over]))
 
@@ -55,7 +60,7 @@ def on_lane(name: str, work: Machine | Callable, inputs: PyTree, policy: Policy)
 
 def _run(call: Call, operands: list) -> list:
     # The primitive would hide a task's effects.
-    if any(piece.traced.jaxpr.effects for piece in call.task.pieces):
+    if call.task.effects:
         return run_arrays(call.in_blocks_of(1), *operands)
     return lanes_p.bind(*map(_gathered, operands), call=call)
 

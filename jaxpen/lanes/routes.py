@@ -5,7 +5,6 @@ import functools
 import logging
 import sys
 import warnings
-import weakref
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -18,10 +17,11 @@ from jaxtyping import Array
 from ..control_flow import varying_axes
 from ..jaxprs.task import Task
 from ..native.ir.graph import Unsupported
-from ..native.program import Program, Tuning, build, link, resized, size_class
+from ..native.program import Program, Tuning, build, link
 from ..native.runtime.process import TARGET
 from . import arrays
 from .fusible import fusible
+from .programs import program_for
 
 _LOG = logging.getLogger("jaxpen")
 # From so many problems on, a batch that falls back to arrays says so.
@@ -136,11 +136,6 @@ def _fault() -> str:
     return f"the native back end is off: {fault}"
 
 
-# Lowering a task again, for another enclosing function or batch size, then builds nothing.
-_programs: weakref.WeakKeyDictionary[Task, dict] = weakref.WeakKeyDictionary()
-_LARGEST_KEPT = 2**23
-
-
 def choose(call: Call, avals: Sequence[Any]) -> tuple[Route, Program | None]:
     route, program = _choose(call, avals)
     route.method, route.rolled = call.policy.method, program is not None and program.rolled
@@ -148,21 +143,17 @@ def choose(call: Call, avals: Sequence[Any]) -> tuple[Route, Program | None]:
 
 
 def _choose(call: Call, avals: Sequence[Any]) -> tuple[Route, Program | None]:
-    size, known = call.count, _programs.setdefault(call.task, {})
-    key = call.mapped, size_class(size), call.policy.tuning
+    size = call.count
     try:
         if reason := call.policy.avoid or ("" if size else "it is empty") or _fault():
             raise Unsupported(reason)
-        program = known.get(key) or build(call.task, call.lane_avals(avals), *key)
+        program = program_for(call.task, call.lane_avals(avals), call.mapped, size, call.policy.tuning)
     except Unsupported as error:
         if call.policy.insist and size:
             raise ValueError(f"This {call.task.name} cannot run natively: {error}.") from None
         return Route(
             call.task.name, size, "arrays", min(call.policy.block or size, size), 0, str(error)
         ), None
-    if program.code.size <= _LARGEST_KEPT:
-        known[key] = program
-    program = resized(link(program), size)
     path = "compiled" if program.straight else "interpreted"
     return Route(call.task.name, size, path, program.width, program.operations, ""), program
 

@@ -3,13 +3,14 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..jaxprs import Traced, primitive_names
+from ..jaxprs import CUSTOM, Traced, primitive_names
 from ..linalg.vectors import Rows, Scalar, Vector, dot
 from .degree import degrees
 from .kinks import KinkSmoothing, Plan, evaluate_smoothed, find_kinks
@@ -70,6 +71,21 @@ def _x_first(function: Flat) -> Callable[..., Array]:
     return lambda x, *parameters: function(list(parameters), x)
 
 
+def _source(part: Part, function: Flat | None, types: tuple) -> list:
+    """A jaxpr does not show a custom rule, but those of its first two derivatives do."""
+    found = [part.name, part.traced.jaxpr, part.traced.constants, part.leaves, part.closed_over]
+    if function is None or not primitive_names(part.traced.jaxpr) & CUSTOM:
+        return found
+
+    def twice(parameters: Parameters, x: Vector) -> Any:
+        def once(x: Vector) -> Any:
+            return jax.jvp(functools.partial(function, parameters), (x,), (x,))
+
+        return jax.jvp(once, (x,), (x,))
+
+    return [*found, jax.make_jaxpr(twice)(*types)]
+
+
 def assemble(
     parts: Sequence[Part],
     bounds: Box,
@@ -98,6 +114,13 @@ def assemble(
         whole = with_all_modes(parts[number].name, _x_first(function), lambda x, *p: box(list(p)))
         return lambda parameters, x: whole(x, *parameters)
 
+    types = list(map(jax.typeof, parameters)), jax.typeof(x)
+
+    def source() -> Any:
+        pairs = zip([*parts, bounds.part], [*plain, None], strict=True)
+        found = [_source(part, function, types) for part, function in pairs]
+        return None if any(lacking) else (found, bounds.finite, bounds.apart)
+
     def form(functions: Sequence[Flat]) -> Form:
         objective, ineq, eq = (completed(*pair) for pair in enumerate(functions))
         sums = [completed(k, functools.partial(_weighted, functions[k])) for k in (1, 2)]
@@ -121,6 +144,7 @@ def assemble(
             apart=bounds.apart,
             degrees=powers,
             residuals=objective if squares else None,
+            source=source,
         )
 
     *starts, kinks = np.cumsum([0, *(part.plan.kinks for part in parts)]).tolist()

@@ -60,6 +60,8 @@ class Form:
     """In a smoothed form: for each kink, the value that is zero on it."""
     residuals: Callable[[Parameters, Vector], Array] | None = None
     """If the objective is known to be the sum of their squares."""
+    source: Callable[[], Any] | None = None
+    """Gives jaxprs and arrays that decide all the rest but `structure`, or None if there are none."""
     structure: Any = None
     """A `sparsity.Structure`. Without one, derivatives are dense."""
 

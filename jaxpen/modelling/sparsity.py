@@ -98,7 +98,7 @@ class Structure:
 
         With `proximal`, whoever factorises keeps the matrix quasi-definite.
         """
-        self._proximal = proximal and form.dtype == np.float64
+        self.proximal = proximal and form.dtype == np.float64
         self._form, self._types, self._vector = form, types, vector
         self.n, self.m = form.x.size, form.ineq.size + form.eq.size
         self._budget = (self.n**3 / 6 + self.m * self.n**2 / 2) / _OVERHEAD
@@ -145,7 +145,7 @@ class Structure:
             return None
         thin = len(hessian) + len(self._jacobian) < _THIN * self.n * (self.n + self.m)
         most_work, dtype = math.inf if thin else self._budget, self._form.dtype
-        plan = Elimination.plan(hessian, self._jacobian, dtype, most_work, self._proximal)
+        plan = Elimination.plan(hessian, self._jacobian, dtype, most_work, self.proximal)
         return None if plan is None else Compression.of(self._jacobian, hessian, plan)
 
 

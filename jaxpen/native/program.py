@@ -9,7 +9,7 @@ import numpy as np
 from ..jaxprs.task import Task
 from ..jit.library import Segments, object_code
 from ..jit.processor import vector_bits
-from ..jit.resources import usable_cores
+from ..jit.resources import usable_cores, without_collection
 from .codegen import x86
 from .codegen.bytecode import assemble
 from .codegen.entries import Entries
@@ -80,6 +80,7 @@ def size_class(size: int) -> int:
     return size if size <= _MOST_SHARING else min(1 << size.bit_length() - 1, largest)
 
 
+@without_collection()
 def build(
     task: Task, avals: Sequence[Any], mapped: Sequence[bool], size: int, tuning: Tuning
 ) -> Program:
@@ -131,7 +132,7 @@ def _rolled(placed: Placed, task: Task, size: int, straight: bool | None) -> Pro
     code = assemble(shape, entries, runs)
     code[Header.KERNELS] = sum(1 << number for number in memory.kernels)
     segments = Segments(object_code(fused_text(shape.word, runs)), len(runs)) if runs else None
-    return _described(Program(code, 1, memory.work, bool(runs), True, segments), placed, task, size)
+    return _described(Program(code, 1, int(memory.work), bool(runs), True, segments), placed, task, size)
 
 
 def _described(program: Program, placed: Placed, task: Task, size: int) -> Program:

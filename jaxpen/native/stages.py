@@ -22,7 +22,7 @@ class Placed:
         self, task: Task, avals: Sequence[Any], mapped: Sequence[bool], rolled: bool, singly: bool
     ):
         """`singly` says that there is one lane."""
-        if any(piece.traced.jaxpr.effects for piece in task.pieces):
+        if task.effects:
             raise Unsupported("it has side effects, such as printing")
         for aval in (*avals, *task.avals):
             check_type(aval)

@@ -35,6 +35,7 @@ def rule(*names: str) -> Callable[[Rule], Rule]:
 
 TYPES = frozenset("bool int8 int16 int32 int64 uint8 uint16 uint32 float32 float64".split())  # noqa: SIM905
 """With `RULES` and `MOVES`, all that runs natively. The tests try each of them against XLA."""
+_DTYPES = frozenset(map(np.dtype, TYPES))
 # These give no integer that is larger than their operands or their sizes.
 _BOUNDED = frozenset(
     """select_n max min clamp rem sign argmax argmin sort top_k gather dynamic_slice scatter
@@ -44,7 +45,7 @@ _BOUNDED = frozenset(
 
 def check_type(aval: Any) -> None:
     dtype = getattr(aval, "dtype", aval)
-    if not isinstance(dtype, np.dtype) or dtype.name not in TYPES:
+    if not isinstance(dtype, np.dtype) or dtype not in _DTYPES:
         raise Unsupported(f"it computes with {dtype}")
     if math.prod(aval.shape) > MOST_NODES:
         raise Unsupported(f"it has an array of shape {aval.shape}")

@@ -22,7 +22,7 @@ NODE = 2**32 - 1
 MOST_NODES = 40_000_000
 """Building a graph of this size takes about 2 GB."""
 # Simplifying one operation may add a few more.
-_SPARE = 6
+_SPARE, _AHEAD = 6, 1024
 PROBLEMS = 1
 """In a task's graph, the region that is the loop over problems."""
 
@@ -49,7 +49,7 @@ class Region:
 
 @functools.cache
 def _kernels() -> Compiled:
-    names = "apply", "constants", "fold", "product", "replay", "rehash", "count_uses"
+    names = "make", "apply", "constants", "fold", "product", "replay", "rehash", "count_uses"
     return Compiled(*(getattr(nodes, name) for name in names))
 
 
@@ -71,7 +71,7 @@ class Graph:
         self.regions, self.region = [Region(0, False)], 0
         self.table_size = 0
         self._tables: dict[bytes, tuple[int, Numbers]] = {}
-        self._serial = 0
+        self._serial = self._room = 0
         self.reals(0.0)
         self.true, self.false = self.wholes(-1), self.wholes(0)
 
@@ -80,8 +80,13 @@ class Graph:
 
     def reserve(self, growth: int) -> None:
         """Make room for so many more operations."""
+        self._room -= growth + 1
+        if self._room >= 0:
+            return
         if (count := len(self)) + growth > MOST_NODES:
             raise TooLarge(f"it has more than {MOST_NODES:,} scalar operations")
+        # Room is made for several small calls at once.
+        self._room, growth = _AHEAD, growth + _AHEAD
         needed = count + _SPARE * (growth + 1)
         if needed > len(self.words):  # Pages that are never written take no memory.
             words = np.empty((max(4 * needed, 2**16), FIELDS), np.int32)
@@ -103,7 +108,10 @@ class Graph:
 
     def node_op(self, op: int, *operands: Any) -> Numbers:
         """`op` for operands that are whole nodes, which in this graph all are."""
-        shape = np.broadcast(*operands).shape
+        if not (shape := np.broadcast(*operands).shape):
+            self.reserve(1)
+            a, b, c = *map(int, operands), *[0] * (3 - len(operands))
+            return np.array(self._kernels[nodes.make](self.record, int(op), a, b, c), np.int64)
         rows = np.zeros((3, *shape), np.int64)
         for i, operand in enumerate(operands):
             rows[i] = operand

@@ -4,8 +4,10 @@ import enum
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Int
 
+from ...control_flow import select
 from ...linalg.vectors import Flag
 
 
@@ -77,4 +79,4 @@ class Mode(eqx.Module):
 
 def chosen(condition: Flag | bool, value: int, otherwise: Int[Array, ""] | int) -> Int[Array, ""]:
     """`where` for the members of an enumeration."""
-    return jnp.where(condition, jnp.int32(value), jnp.int32(otherwise))
+    return select(condition, np.int32(value), otherwise if eqx.is_array(otherwise) else np.int32(otherwise))
