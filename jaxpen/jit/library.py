@@ -2,6 +2,7 @@
 
 import ctypes
 import mmap
+import struct
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -72,7 +73,8 @@ class Segments(NamedTuple):
     code: bytes
     count: int  # type: ignore[assignment]
     starts: Sequence[int] = ()
-    """Where each begins in bare machine code. In object code they are named `segment<k>`."""
+    """Where each begins in bare machine code, whose first words are for the links, in their order.
+    In object code they are named `segment<k>`."""
 
     def load(self, links: Mapping[str, int]) -> tuple[Any, list[int]]:
         """What keeps them in memory, and their addresses."""
@@ -81,6 +83,7 @@ class Segments(NamedTuple):
             return library, [library.address(f"segment{k}") for k in range(self.count)]
         pages = mmap.mmap(-1, len(self.code), mmap.MAP_PRIVATE)
         pages.write(self.code)
+        struct.pack_into(f"{len(links)}Q", pages, 0, *links.values())
         first = ctypes.addressof(ctypes.c_char.from_buffer(pages))
         protect = ctypes.CFUNCTYPE(ctypes.c_int, *[ctypes.c_size_t] * 3)(c_address("mprotect"))
         if protect(first, len(self.code), mmap.PROT_READ | mmap.PROT_EXEC):

@@ -8,10 +8,9 @@ import numpy as np
 
 from ..jaxprs.task import Task
 from ..jit.library import Segments, object_code
-from ..jit.processor import vector_bits
 from ..jit.resources import usable_cores, without_collection
 from .codegen import x86
-from .codegen.bytecode import assemble
+from .codegen.bytecode import Compiling, assemble
 from .codegen.entries import Entries
 from .codegen.fused import fused_text
 from .codegen.straight import straight_text
@@ -34,7 +33,7 @@ _SINGLY = 2
 _WINDOW = 2048
 # The bytes in a slot. Its registers share the cost of reading an instruction, so the interpreter's
 # slots widen while each core can still fill them so many times, and they fit in the cache.
-_NARROWEST, _WIDEST, _ROUNDS, _MOST_WIDENED = 32, 128, 2, 6 * 2**20
+_WIDEST, _ROUNDS, _MOST_WIDENED = 128, 2, 6 * 2**20
 _FEW_LOOPS = 3
 # The operations that pay for starting a thread.
 _THREAD_WORK = 500_000
@@ -104,7 +103,7 @@ def build(
 
 def _unrolled(placed: Placed, task: Task, size: int, tuning: Tuning) -> Program:
     straight, word = tuning.straight, placed.word
-    shape = Shape(tuning.width or (1 if size <= _SINGLY else _register_bytes() // word), word)
+    shape = Shape(tuning.width or (1 if size <= _SINGLY else Shape.of_register(word).width), word)
     direct = x86.suits(shape) and straight is not False
     if straight is None:
         straight = direct or (size >= _FEWEST_PROBLEMS and placed.operations <= _MOST_COMPILED)
@@ -112,8 +111,8 @@ def _unrolled(placed: Placed, task: Task, size: int, tuning: Tuning) -> Program:
     entries, _ = placed.finish(0 if straight else _WINDOW, called)
     if not straight and not tuning.width and size > _SINGLY:
         shape = Shape(_widened(size, word, entries), word)
-    parts: list[np.ndarray] | None = [] if straight else None
-    code, segments = assemble(shape, entries, parts, called), None
+    parts: list = []
+    code, segments = assemble(shape, entries, Compiling(parts, called if straight else None)), None
     if parts and direct:
         segments = x86.machine_code(shape, parts, entries)
     elif parts:
@@ -126,13 +125,19 @@ def _unrolled(placed: Placed, task: Task, size: int, tuning: Tuning) -> Program:
 def _rolled(placed: Placed, task: Task, size: int, straight: bool | None) -> Program:
     (entries, memory), shape = placed.finish(_WINDOW), Shape(1, placed.word)
     assert memory is not None
+    word, direct, parts = shape.word, x86.suits(shape) and straight is not False, list[Any]()
     if straight is None:
         straight = size * memory.work >= _WORTH_FUSING and memory.fusible <= _MOST_FUSED
-    runs: list | None = [] if straight else None
-    code = assemble(shape, entries, runs)
+    compiling = Compiling(parts, None, lambda run: straight and run.hot)
+    if direct:
+        compiling = Compiling(parts, x86.interpreted(shape, True), lambda r: x86.can_fuse(r, word))
+    code, segments = assemble(shape, entries, compiling), None
     code[Header.KERNELS] = sum(1 << number for number in memory.kernels)
-    segments = Segments(object_code(fused_text(shape.word, runs)), len(runs)) if runs else None
-    return _described(Program(code, 1, int(memory.work), bool(runs), True, segments), placed, task, size)
+    if parts and direct:
+        segments = x86.machine_code(shape, parts, entries)
+    elif parts:
+        segments = Segments(object_code(fused_text(word, parts)), len(parts))
+    return _described(Program(code, 1, int(memory.work), bool(parts), True, segments), placed, task, size)
 
 
 def _described(program: Program, placed: Placed, task: Task, size: int) -> Program:
@@ -162,13 +167,9 @@ def _members(bits: int) -> list[int]:
     return [k for k in range(32) if int(bits) >> k & 1]
 
 
-def _register_bytes() -> int:
-    return max(vector_bits() // 8, _NARROWEST)
-
-
 def _widened(size: int, word: int, entries: Entries) -> int:
     """How many problems share one of the interpreter's slots."""
-    stride = _register_bytes()
+    stride = Shape.of_register(word).stride
     # Lanes wait for the slowest in each loop, so searches inside a step eat up part of the gain.
     code = Nested(True, 0, [part for parts in entries.code.values() for part in parts])
     loops = _count_loops(code, 2) + bool(entries.code[Header.STEP])

@@ -4,7 +4,8 @@ The whole program is a constant of the XLA executable, so it lives as long as th
 JAX's persistent cache sees all of it.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from ..instructions.writer import SIGNATURES, Shape
 from ..ir.graph import Numbers, TooLarge, small
 from ..runtime.interpreter import Control
 from ..runtime.queue import Header, Transfer
-from ..schedule.code import SCALAR_COLUMNS, Column, Kernel, Nested
+from ..schedule.code import Column, Kernel, Nested, Run
 from .entries import Buffer, Entries, item_of
 
 _WORDS = np.array([len(SIGNATURES.get(op, "")) for op in Op])
@@ -65,34 +66,51 @@ def _runs(code: np.ndarray, shape: Shape) -> Numbers:
     return rows[kept]
 
 
-def _code(parts: list, shape: Shape, segments: list | None, called: Collection[int]) -> Numbers:
-    """`segments` collects those that straight-line code may stand in for. It has no `called` opcode."""
+class Compiling(NamedTuple):
+    """Which parts get straight-line code."""
+
+    parts: list
+    """Collects them."""
+    interpreted: Collection[int] | None = None
+    """The opcodes on slots that get none; or None for all."""
+    fuses: Callable[[Run], bool] = lambda run: False
+
+
+def _instructions(part: np.ndarray, shape: Shape, compiling: Compiling) -> Iterator[Numbers]:
+    # An assignment whose value was computed in place is left with nothing to do.
+    part = part[part[:, Column.OP] != Op.ASSIGN]
+    plain = np.full(len(Op), compiling.interpreted is not None)
+    plain[list(compiling.interpreted or ())] = False
+    cuts = 1 + np.flatnonzero(np.diff(plain[part[:, Column.OP]]))
+    for rows in np.split(part, cuts) if len(part) else ():
+        runs = _runs(rows, shape)
+        if plain[rows[0, Column.OP]]:
+            yield small([Control.COMPILED, 3 + len(runs), len(compiling.parts)])
+            compiling.parts.append(rows)
+        yield runs
+
+
+def _code(parts: list, shape: Shape, compiling: Compiling) -> Numbers:
     words = []
     for part in parts:
         if isinstance(part, Nested):
-            body = _code(part.parts, shape, segments, called)
+            body = _code(part.parts, shape, compiling)
             back = small([Control.JUMP, -3 - len(body), 0] * part.is_loop)
             test = [Control.UNLESS, 3 + len(body) + len(back), part.guard * shape.stride]
             words += [small(test), body, back]
         elif isinstance(part, Kernel):
             cost, arguments = min(part.cost, 2**30), np.ravel(part.arguments)
             call = [part.number, cost, len(part.arguments), *arguments]
-            if segments is not None and part.fused is not None:
-                words.append(small([Control.COMPILED, 5 + len(call), len(segments)]))
-                segments.append(part.fused)
+            if part.fused is not None and compiling.fuses(part.fused):
+                words.append(small([Control.COMPILED, 5 + len(call), len(compiling.parts)]))
+                compiling.parts.append(part.fused)
             words.append(small([Control.KERNEL, 2 + len(call), *call]))
-        # An assignment whose value was computed in place is left with nothing to do.
-        elif len(part := part[part[:, Column.OP] != Op.ASSIGN]):
-            runs = _runs(part, shape)
-            plain = part.shape[1] == SCALAR_COLUMNS and part[0, Column.OP] not in called
-            if segments is not None and plain:
-                words.append(small([Control.COMPILED, 3 + len(runs), len(segments)]))
-                segments.append(part)
-            words.append(runs)
+        else:
+            words += _instructions(part, shape, compiling)
     return _joined(words)
 
 
-def assemble(shape: Shape, entries: Entries, segments: list | None, called: Collection[int] = ()) -> Numbers:
+def assemble(shape: Shape, entries: Entries, compiling: Compiling) -> Numbers:
     if max((entries.slots + 1) * shape.stride, sum(t.nbytes for t in entries.tables)) >= 2**31:
         raise TooLarge("its working memory exceeds 2 GB")
     slots, bits, is_real = entries.constants
@@ -105,7 +123,7 @@ def assemble(shape: Shape, entries: Entries, segments: list | None, called: Coll
         for name, buffers in entries.transfers.items()
     }
     sections |= {
-        name: _joined([_code(parts, shape, segments, called), stop]) for name, parts in entries.code.items()
+        name: _joined([_code(parts, shape, compiling), stop]) for name, parts in entries.code.items()
     }
     header = np.zeros(len(Header), np.int32)
     header[list(entries.controls)] = np.multiply(list(entries.controls.values()), shape.stride)

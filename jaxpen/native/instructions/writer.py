@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 
 from ...jit.library import linked
+from ...jit.processor import vector_bits
 from ...jit.translate import real
 from .opcodes import Op
 
@@ -60,6 +61,11 @@ class Shape:
     @property
     def stride(self) -> int:
         return self.width * self.word
+
+    @classmethod
+    def of_register(cls, word: int) -> "Shape":
+        """At least 32 bytes, since narrower registers do best in pairs."""
+        return cls(max(vector_bits() // 8, 32) // word, word)
 
 
 class Writer:

@@ -147,7 +147,9 @@ class _Loaded:
 
     def add(self, key: int, segments: Segments, shape: Shape, rolled: bool) -> None:
         """Load straight-line code, in the place of the least recently built if need be."""
-        helpers = self._strips[shape.word] if rolled else self._interpreters[shape]
+        bare = len(segments.starts) > 0
+        self.interpreter(shape := Shape.of_register(shape.word) if rolled and bare else shape)
+        helpers = self._strips[shape.word] if rolled and not bare else self._interpreters[shape]
         library, addresses = segments.load({op.name: helpers.address(op.name) for op in HELPERS})
         table = np.array(addresses, np.int64)
         keys = self._record.keys

@@ -63,7 +63,7 @@ class Memory:
         self._table_bytes = 0
         self.kernels: set[int] = set()
         self.work = self.fusible = 0
-        """The scalar operations of all the code, and the instructions that are worth compiling."""
+        """The scalar operations of all the code, and the instructions of the runs that are hot."""
         self.code = self._translate(steps)
 
     def _split(self, code: Nested, loops: tuple[list[int], ...]) -> Nested:
@@ -235,7 +235,7 @@ class Memory:
             if op != Op.COPY or operands[0] != place(node):
                 instructions.append((op, place(node), operands))
         self.slots = max(self.slots, end // word)
-        return Run(instructions, self._graph.padded(step.kind) * word, _STRIP)
+        return Run(instructions, self._graph.padded(step.kind) * word, _STRIP, {}, False)
 
     def _strips(self, step: _Step, seldom: bool) -> list[Kernel]:
         run, word, code = self._run(step), self._graph.word, list[int]()
@@ -262,7 +262,6 @@ class Memory:
             strips.run_strips, [table, *numbers, (Base.SLOTS, 0)], count * step.kind
         )
         # Inside the loop of problems, and another.
-        if len(step.loops) < 2 or seldom or count < 2:
-            return [kernel]
-        self.fusible += count
-        return [kernel._replace(fused=run)]
+        hot = len(step.loops) >= 2 and not seldom and count >= 2
+        self.fusible += count * hot
+        return [kernel._replace(fused=run._replace(packs=scalars, hot=hot))]

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...jit.translate import Compiled
 from ..instructions.opcodes import Field, Op
+from ..instructions.writer import HELPERS
 from ..ir.graph import NODE, PROBLEMS, Graph, Numbers, small
 from . import latency, passes
 from .code import SCALAR_COLUMNS, Nested
@@ -126,7 +127,6 @@ class Scheduler:
         code = np.zeros((self.operations, SCALAR_COLUMNS), np.int32)
         work.kind = self._kinds()
         depth_first, work.stretch = np.empty_like(work.position), np.empty_like(work.order)
-        is_called = small(np.isin(np.arange(len(Op)), called))
 
         def arrange(layout: list) -> list:
             parts: list = []
@@ -139,7 +139,7 @@ class Scheduler:
                 depth_first[work.order[start : work.size]] = np.arange(start, work.size)
                 for first in range(start, work.size, window) if window else ():
                     run[passes.group](work, first, min(first + window, work.size))
-                cuts = [start, *self._gather_calls(start, is_called), work.size]
+                cuts = [start, *(self._gather_calls(start, called) if called else []), work.size]
                 for first, last in itertools.pairwise(cuts):
                     if called:
                         self._interleave(first, last)
@@ -163,18 +163,21 @@ class Scheduler:
         root = Nested(False, 0, self._nested(arranged, code))
         return Schedule(root, work.slot, slots, constants, self.operations, work.order[:-1])
 
-    def _gather_calls(self, start: int, called: np.ndarray) -> list[int]:
-        """Reorder the last segment. Returns the positions at which calls begin or end."""
+    def _gather_calls(self, start: int, apart: Collection[int]) -> list[int]:
+        """Reorder the last segment. Returns where the opcodes that stand `apart` begin or end."""
         work, stop = self._work, self._work.size
         order, phases = work.order[start:stop], work.scratch
-        if not (calls := called[self._words[order, Field.OP]]).any():
+        called = np.zeros(len(Op), np.int32)
+        called[[*apart, *HELPERS]] = 1
+        if not called[self._words[order, Field.OP]].any():
             return []
         for first in range(start, stop, _CALL_WINDOW):
             last = min(first + _CALL_WINDOW, stop)
             self._run[latency.gather_calls](work, first, last, called, phases)
         moved = np.lexsort([phases[start:stop], np.arange(len(order)) // _CALL_WINDOW])
         self._reorder(start, order[moved])
-        return (start + 1 + np.flatnonzero(np.diff(calls[moved]))).tolist()
+        changes = np.diff(np.isin(self._words[order, Field.OP], apart))
+        return (start + 1 + np.flatnonzero(changes)).tolist()
 
     def _interleave(self, start: int, stop: int) -> None:
         order = np.empty(stop - start, np.int32)

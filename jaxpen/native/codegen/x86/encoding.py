@@ -8,7 +8,7 @@ from ....jit.subset import Int8s, Int32s, Record
 
 # A form is an opcode, with its map, its prefix and these flags above it.
 MAP, PREFIX, WIDE, MASKED = 8, 10, 1 << 12, 1 << 13
-RSI, RDI = 6, 7
+RDX, RSI, RDI = 2, 6, 7
 
 
 class Output(Record):
@@ -54,8 +54,9 @@ def encode(out: Output, form: int, target: int, first: int, second: int) -> None
         return
     base, offset = (-1 - second) & 7, (-1 - second) >> 3
     # In EVEX a short offset counts whole registers.
-    steps = offset >> 6 if out.register_bytes == 64 else offset
-    if steps < 128:
+    whole = out.register_bytes == 64
+    steps = offset >> 6 if whole else offset
+    if steps < 128 and not (whole and offset & 63):
         put(out, head | (0x40 | base) << 8 | steps << 16, 3)
     else:
         put(out, head | (0x80 | base) << 8, 2)

@@ -6,13 +6,15 @@ import functools
 import numpy as np
 
 from ...instructions.opcodes import Op
-from ...instructions.writer import Shape
+from ...instructions.writer import HELPERS, Shape
 from .encoding import MAP, MASKED, PREFIX, WIDE
 
-Extra = enum.IntEnum("Extra", "LOAD STORE AND_NOT WIDEN TO_MASK FROM_MASK", start=len(Op))
+Extra = enum.IntEnum("Extra", "LOAD STORE BROADCAST AND_NOT WIDEN TO_MASK FROM_MASK", start=len(Op))
 """Further instructions, which follow the opcodes in the table."""
 # More flags of a form. Its immediate byte is above them.
 SWAPS, COMMUTES, READS_MEMORY, HAS_IMMEDIATE, IMMEDIATE = 1 << 14, 1 << 15, 1 << 16, 1 << 17, 18
+CALLS = 1 << 30
+"""Marks an opcode that calls the one of `HELPERS` that the low bits number."""
 _NONE, _66, _F3, _F2 = range(4)
 _0F, _0F38, _0F3A = 1, 2, 3
 
@@ -71,12 +73,14 @@ def forms(shape: Shape) -> np.ndarray:
         Op.FMS: fused(0x9A),
         Op.FNMA: fused(0x9C),
         Op.SELECT: select,
+        **{op: CALLS | k for k, op in enumerate(HELPERS) if op != Op.CALL},
         # The product of the low halves of a word and of 1 extends the sign.
         Op.WRAP: form(0x28, _66, _0F38) * double,
         Op.NARROW: form(0x5A, _66) * double,
         Extra.WIDEN: form(0x5A, _NONE) & ~WIDE,
         Extra.LOAD: arithmetic(0x10),
         Extra.STORE: arithmetic(0x11),
+        Extra.BROADCAST: form(0x18 + double, _66, _0F38),
         Extra.AND_NOT: form(0x55, packed),
         Extra.TO_MASK: form(0x39, _F3, _0F38),
         Extra.FROM_MASK: form(0x38, _F3, _0F38),

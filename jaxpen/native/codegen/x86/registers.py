@@ -4,9 +4,9 @@ The value that gives way is the one whose next use is furthest off (Belady 1966)
 stored only then.
 """
 
-from ....jit.subset import Int8s, Int32s, Record
+from ....jit.subset import Int8s, Int32s, Int64s, Record
 from ...instructions.opcodes import Op
-from .encoding import RDI, Output, encode, in_memory
+from .encoding import Output, encode
 from .forms import READS_MEMORY, Extra
 
 NEVER = 2**31 - 1
@@ -17,7 +17,8 @@ _SOON = 48
 class Assembly(Record):
     out: Output
     forms: Int32s
-    stride: int
+    addresses: Int64s
+    """For each slot, its operand in memory."""
     constants: Int8s
     """A `Constant` for each slot."""
     register_of: Int32s
@@ -35,10 +36,6 @@ class Assembly(Record):
     """The slot that AVX-512's mask register holds, or -1."""
 
 
-def slot_address(a: Assembly, slot: int) -> int:
-    return in_memory(RDI, slot * a.stride)
-
-
 def _victim(a: Assembly) -> int:
     best, most = 0, -1
     for register in range(a.scratch):
@@ -52,7 +49,7 @@ def _victim(a: Assembly) -> int:
 
 
 def save(a: Assembly, register: int) -> None:
-    encode(a.out, a.forms[Extra.STORE], register, 0, slot_address(a, a.slot_of[register]))
+    encode(a.out, a.forms[Extra.STORE], register, 0, a.addresses[a.slot_of[register]])
     a.unsaved[register] = 0
 
 
@@ -71,6 +68,14 @@ def vacant(a: Assembly) -> int:
     return register
 
 
+def vacate_all(a: Assembly) -> None:
+    for register in range(a.scratch):
+        if a.unsaved[register] and a.next_use[register] != NEVER:
+            save(a, register)
+        release(a, register)
+    a.mask = -1
+
+
 def hold(a: Assembly, register: int, slot: int, next_use: int) -> None:
     a.register_of[slot], a.slot_of[register], a.next_use[register] = register, slot, next_use
 
@@ -79,7 +84,7 @@ def copy(a: Assembly, register: int, slot: int) -> None:
     if a.register_of[slot] >= 0:
         encode(a.out, a.forms[Op.COPY], register, 0, a.register_of[slot])
     else:
-        encode(a.out, a.forms[Extra.LOAD], register, 0, slot_address(a, slot))
+        encode(a.out, a.forms[Extra.LOAD], register, 0, a.addresses[slot])
 
 
 def in_register(a: Assembly, slot: int, next_use: int) -> int:
@@ -94,8 +99,8 @@ def anywhere(a: Assembly, form: int, slot: int, next_use: int) -> int:
     """The last operand of `form`. It is loaded only if it would stay until its next use."""
     if a.register_of[slot] < 0 and form & READS_MEMORY:
         if next_use - a.position > _SOON:
-            return slot_address(a, slot)
+            return a.addresses[slot]
         victim = _victim(a)
         if a.slot_of[victim] >= 0 and a.next_use[victim] <= next_use:
-            return slot_address(a, slot)
+            return a.addresses[slot]
     return in_register(a, slot, next_use)

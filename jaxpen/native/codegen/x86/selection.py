@@ -1,7 +1,7 @@
 """Choose the instructions for a segment, in one pass. This is compiled; see `subset`.
 
-A segment becomes a function of the slots' address. It calls nothing and names no address, so
-it can be saved and loaded as it is.
+A segment becomes a function of the slots' address. The code begins with the addresses of
+`HELPERS` and then a pool of constants. It names no other address, so it can be saved as it is.
 """
 
 import enum
@@ -9,16 +9,17 @@ import enum
 from ....jit.subset import Int32s
 from ...instructions.opcodes import Op, arity
 from ...schedule.code import SCALAR_COLUMNS, Column
-from .encoding import MASKED, RSI, encode, in_memory, put
-from .forms import COMMUTES, HAS_IMMEDIATE, IMMEDIATE, SWAPS, Extra
-from .registers import NEVER, Assembly, anywhere, copy, hold, in_register, release, save, vacant
+from .encoding import MASKED, RDI, RDX, RSI, encode, in_memory, put
+from .forms import CALLS, COMMUTES, HAS_IMMEDIATE, IMMEDIATE, SWAPS, Extra
+from .registers import NEVER, Assembly, anywhere, copy, hold, in_register, release, save, vacant, vacate_all
 
 Constant = enum.IntEnum("Constant", "NONE ZERO NUMBER", start=0)
 """What is known of a slot. A NaN counts as `NONE`."""
 Pool = enum.IntEnum("Pool", "SIGN MAGNITUDE ONES ONE", start=0)
-"""The registers' worth of constants with which the code begins."""
-LONGEST = 96
-"""No opcode takes more bytes, with its loads and stores. Nor do a function's two ends."""
+LINE = 64
+"""The bytes of the helpers' addresses, and of each constant of the pool."""
+LONGEST = 128
+"""The most bytes for an opcode, with its loads and the store of its result; or for a function's ends."""
 _UNORDERED, _MASK_REGISTER = 3, 1
 # From the form of a fused product that overwrites a factor and may multiply by memory, to that
 # which may add memory, and to that which overwrites the addend.
@@ -61,7 +62,7 @@ def _unary(a: Assembly, row: Int32s, uses: Int32s) -> int:
     if op in (Op.NEG, Op.ABS, Op.NOT, Op.WRAP):
         pool = Pool.SIGN if op == Op.NEG else Pool.MAGNITUDE if op == Op.ABS else Pool.ONES
         pool = Pool.ONE if op == Op.WRAP else pool
-        encode(a.out, form, target, source, in_memory(RSI, pool * a.out.register_bytes))
+        encode(a.out, form, target, source, in_memory(RSI, pool * LINE))
     elif form != a.forms[Op.COPY] or target != source:
         _emit(a, form, target, 0, source)
     if op == Op.NARROW:
@@ -149,6 +150,22 @@ def _fused(a: Assembly, row: Int32s, uses: Int32s) -> int:
     return target
 
 
+def _call(a: Assembly, row: Int32s) -> int:
+    """The operand and the result are in the first register, and the call may change all others."""
+    source = a.register_of[row[Column.A]]
+    vacate_all(a)
+    if source < 0:
+        copy(a, 0, row[Column.A])
+    elif source > 0:
+        encode(a.out, a.forms[Op.COPY], 0, 0, source)
+    put(a.out, 0x57565251, 4)  # push rcx, rdx, rsi, rdi
+    put(a.out, 0x56FF50, 3)  # push rax, to align the stack; call [rsi + offset]
+    put(a.out, 8 * (a.forms[row[Column.OP]] & 255) - LINE, 1)
+    put(a.out, 0x5A5E5F58, 4)  # pop rax, rdi, rsi, rdx
+    put(a.out, 0x59, 1)  # pop rcx
+    return 0
+
+
 def _instruction(a: Assembly, row: Int32s, uses: Int32s) -> None:
     """`uses` are the next of each operand, and then the first of the result."""
     op, slot, a.locked = row[Column.OP], row[Column.TARGET], 0
@@ -160,6 +177,8 @@ def _instruction(a: Assembly, row: Int32s, uses: Int32s) -> None:
         target = _select(a, row, uses)
     elif op in (Op.MAX, Op.MIN):
         target = _extreme(a, row, uses)
+    elif a.forms[op] & CALLS:
+        target = _call(a, row)
     elif arity(op) == 3:
         target = _fused(a, row, uses)
     else:
@@ -192,12 +211,35 @@ def _find_uses(rows: Int32s, count: int, uses: Int32s, reader: Int32s) -> None:
             reader[rows[SCALAR_COLUMNS * p + Column.A + k]] = NEVER
 
 
-def write_function(a: Assembly, rows: Int32s, count: int, uses: Int32s, reader: Int32s) -> None:
+def begin(a: Assembly) -> None:
+    put(a.out, 0x358D48, 3)  # lea rsi, [rip + offset], for the pool
+    put(a.out, LINE - 4 - a.out.size, 4)
+
+
+def broadcast(a: Assembly, source: int, target: int) -> None:
+    """Copy a word to a register's worth. Both are byte offsets among the slots."""
+    put(a.out, 0x978D48, 3)  # lea rdx, [rdi + source]
+    put(a.out, source, 4)
+    encode(a.out, a.forms[Extra.BROADCAST], 0, 0, in_memory(RDX, 0))
+    encode(a.out, a.forms[Extra.STORE], 0, 0, in_memory(RDI, target))
+
+
+def finish(a: Assembly, rows: Int32s, count: int, span: int, uses: Int32s, reader: Int32s) -> None:
+    """The rest of a function. With a `span` it is a loop, in which `rdi` moves on a register's
+    worth at a time for so many bytes, and `rdx` stays.
+    """
     _find_uses(rows, count, uses, reader)
-    put(a.out, 0x358D48, 3)  # lea rsi, [rip + offset], for the pool.
-    put(a.out, -4 - a.out.size, 4)
-    a.mask = -1
+    if span:
+        put(a.out, 0x48FA8948, 4)  # mov rdx, rdi; lea rcx, [rdi + span]
+        put(a.out, 0x8F8D, 2)
+        put(a.out, span, 4)
+    top, a.mask = a.out.size, -1
     for p in range(count):
         a.position = p
         _instruction(a, rows + SCALAR_COLUMNS * p, uses + 4 * p)
-    put(a.out, 0xC377F8C5, 4)  # vzeroupper, ret
+    if span:
+        put(a.out, 0xC78348 | a.out.register_bytes << 24, 4)  # add rdi, register_bytes
+        put(a.out, 0xCF3948, 3)  # cmp rdi, rcx
+        put(a.out, 0x820F, 2)  # jb top
+        put(a.out, top - 4 - a.out.size, 4)
+    put(a.out, 0xC377F8C5, 4)  # vzeroupper; ret
