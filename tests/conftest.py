@@ -25,6 +25,13 @@ def _verify_every_program():
         yield
 
 
+@pytest.fixture(autouse=True, scope="session")
+def _keep_programs_out_of_the_users_cache(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _forget_programs():
     """Thousands of live XLA programs exhaust the process's memory maps."""

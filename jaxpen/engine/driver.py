@@ -89,7 +89,9 @@ class Driver:
 
     def machine(self, case: Case) -> tuple[Machine, PyTree]:
         """And its inputs: the case, and the arrays among the settings."""
-        arrays, rest = eqx.partition({name: getattr(self, name) for name in _SETTINGS}, eqx.is_array)
+        arrays, rest = eqx.partition(
+            {name: getattr(self, name) for name in _SETTINGS}, eqx.is_array
+        )
         blank = dataclasses.replace(self, **rest)
 
         def of_inputs(method: Callable) -> Callable:

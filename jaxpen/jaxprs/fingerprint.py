@@ -62,7 +62,9 @@ class _Writer:
             raise _Unknown
         if package == "jax" and hasattr(value, "eqns"):
             self._jaxpr(*opened(value))
-        elif isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.extended):
+        elif isinstance(value, jax.Array) and jax.dtypes.issubdtype(
+            value.dtype, jax.dtypes.extended
+        ):
             self.add([str(value.dtype), jax.random.key_data(value)])
         elif package in ("numpy", "jax", "jaxlib") and hasattr(value, "__array__"):
             array = np.asarray(value)

@@ -141,7 +141,9 @@ class Task:
 
 def _as_now(function: Callable[[], Piece]) -> Callable[[], Piece]:
     """`function`, under the present settings of JAX that decide types and products."""
-    wide, precision = (jax.config.values[f"jax_{k}"] for k in ("enable_x64", "default_matmul_precision"))
+    wide, precision = (
+        jax.config.values[f"jax_{k}"] for k in ("enable_x64", "default_matmul_precision")
+    )
 
     def later() -> Piece:
         with jax.enable_x64(wide), jax.default_matmul_precision(precision), jax.disable_jit(False):

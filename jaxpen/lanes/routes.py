@@ -147,7 +147,9 @@ def _choose(call: Call, avals: Sequence[Any]) -> tuple[Route, Program | None]:
     try:
         if reason := call.policy.avoid or ("" if size else "it is empty") or _fault():
             raise Unsupported(reason)
-        program = program_for(call.task, call.lane_avals(avals), call.mapped, size, call.policy.tuning)
+        program = program_for(
+            call.task, call.lane_avals(avals), call.mapped, size, call.policy.tuning
+        )
     except Unsupported as error:
         if call.policy.insist and size:
             raise ValueError(f"This {call.task.name} cannot run natively: {error}.") from None

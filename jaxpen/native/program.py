@@ -8,13 +8,15 @@ import numpy as np
 
 from ..jaxprs.task import Task
 from ..jit.library import Segments, object_code
+from ..jit.processor import has_avx2
 from ..jit.resources import usable_cores, without_collection
 from .codegen import x86
 from .codegen.bytecode import Compiling, assemble
 from .codegen.entries import Entries
 from .codegen.fused import fused_text
 from .codegen.straight import straight_text
-from .expansion import check_turns, size_of, turns
+from .cost import prefers_rolled
+from .expansion import check_turns, turns
 from .instructions.writer import Shape
 from .ir.graph import Numbers, TooLarge
 from .runtime.process import key_of, loaded
@@ -37,13 +39,8 @@ _WIDEST, _ROUNDS, _MOST_WIDENED = 128, 2, 6 * 2**20
 _FEW_LOOPS = 3
 # The operations that pay for starting a thread.
 _THREAD_WORK = 500_000
-# A task is rolled if its `size_of` is over so much for each problem, up to so many problems. Lanes
-# share the cost of an instruction, until their slots outgrow the cache.
-_MOST_UNROLLED, _MOST_SHARING = 400_000, 16
-# Or if it has so many products in dense factorisations, which a kernel does far more quickly.
-# The work in a batch's scans counts against that, since lanes fill the registers there and one
-# problem's short vectors do not.
-_MOST_DENSE = 120_000
+# Up to so many problems, each size has a program of its own.
+_MOST_SHARING = 16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,10 +84,7 @@ def build(
     singly, rolled = size <= _SINGLY and tuning.width in (None, 1), tuning.rolled
     jaxprs = [piece.traced.jaxpr for piece in task.pieces]
     if rolled is None and tuning == Tuning():
-        most = _MOST_UNROLLED * (1 if singly else min(size, _MOST_SHARING))
-        dense = sum(size_of(jaxpr, ("gram", "cholesky")) for jaxpr in jaxprs)
-        looped = 0 if singly else sum(size_of(jaxpr, ("scan",)) for jaxpr in jaxprs)
-        rolled = dense - looped > _MOST_DENSE or sum(map(size_of, jaxprs)) > most
+        rolled = prefers_rolled(task, 1 if singly else size, has_avx2())
     try:
         if not rolled:
             check_turns(sum(map(turns, jaxprs)))
@@ -137,7 +131,9 @@ def _rolled(placed: Placed, task: Task, size: int, straight: bool | None) -> Pro
         segments = x86.machine_code(shape, parts, entries)
     elif parts:
         segments = Segments(object_code(fused_text(word, parts)), len(parts))
-    return _described(Program(code, 1, int(memory.work), bool(parts), True, segments), placed, task, size)
+    return _described(
+        Program(code, 1, int(memory.work), bool(parts), True, segments), placed, task, size
+    )
 
 
 def _described(program: Program, placed: Placed, task: Task, size: int) -> Program:

@@ -123,7 +123,8 @@ def assemble(shape: Shape, entries: Entries, compiling: Compiling) -> Numbers:
         for name, buffers in entries.transfers.items()
     }
     sections |= {
-        name: _joined([_code(parts, shape, compiling), stop]) for name, parts in entries.code.items()
+        name: _joined([_code(parts, shape, compiling), stop])
+        for name, parts in entries.code.items()
     }
     header = np.zeros(len(Header), np.int32)
     header[list(entries.controls)] = np.multiply(list(entries.controls.values()), shape.stride)

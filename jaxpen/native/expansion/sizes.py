@@ -1,7 +1,8 @@
 """How large a jaxpr would be once unrolled, found without expanding it."""
 
+import enum
 import math
-from collections.abc import Collection
+from collections import Counter
 
 from jax.extend.core import jaxprs_in_params
 
@@ -20,18 +21,50 @@ def turns(jaxpr: Jaxpr) -> int:
     return sum(map(of, opened(jaxpr)[0].eqns))
 
 
-def size_of(jaxpr: Jaxpr, only: Collection[str] = ()) -> int:
-    """Its scalar operations if none were to vanish; or those of some primitives and routines."""
+class Kind(enum.Enum):
+    """Of operations, by how well each form of program runs them."""
 
-    def of(eqn: Equation) -> int:
-        name = str(eqn.params.get("routine", eqn.primitive.name))
-        if name in (*CALLS, "cond", "while", "scan", "custom_linear_solve"):
-            within = () if name in only else only
-            inner = sum(size_of(jaxpr, within) for jaxpr in jaxprs_in_params(eqn.params))
-            return eqn.params.get("length", 1) * inner
-        return 0 if name in MOVES or (only and name not in only) else _size(eqn, name)
+    PLAIN = enum.auto()
+    PRODUCT = enum.auto()
+    """Of dense matrices, many of whose entries are structural zeros."""
+    FACTOR = enum.auto()
+    """Forming or factorising a dense matrix."""
+    SPARSE = enum.auto()
+    SCANNED = enum.auto()
+    """Any within a scan."""
 
-    return sum(map(of, opened(jaxpr)[0].eqns))
+
+_KINDS = {
+    "dot_general": Kind.PRODUCT,
+    **dict.fromkeys(("gram", "cholesky"), Kind.FACTOR),
+    **dict.fromkeys(("sums", "factorise", "substitute"), Kind.SPARSE),
+}
+
+
+def sizes_of(jaxpr: Jaxpr) -> Counter[Kind]:
+    """Its scalar operations of each kind, if none were to vanish."""
+    seen: dict[int, Counter[Kind]] = {}
+
+    def of(jaxpr: Jaxpr) -> Counter[Kind]:
+        if id(jaxpr) in seen:
+            return seen[id(jaxpr)]
+        found = seen[id(jaxpr)] = Counter[Kind]()
+        for eqn in opened(jaxpr)[0].eqns:
+            name = str(eqn.params.get("routine", eqn.primitive.name))
+            if name == "scan":
+                found[Kind.SCANNED] += eqn.params["length"] * of(eqn.params["jaxpr"]).total()
+            elif name in (*CALLS, "cond", "while", "custom_linear_solve"):
+                for inner in jaxprs_in_params(eqn.params):
+                    found.update(of(inner))
+            elif name not in MOVES:
+                found[_KINDS.get(name, Kind.PLAIN)] += _size(eqn, name)
+        return found
+
+    return of(jaxpr)
+
+
+def size_of(jaxpr: Jaxpr) -> int:
+    return sizes_of(jaxpr).total()
 
 
 def _size(eqn: Equation, name: str) -> int:

@@ -79,4 +79,6 @@ class Mode(eqx.Module):
 
 def chosen(condition: Flag | bool, value: int, otherwise: Int[Array, ""] | int) -> Int[Array, ""]:
     """`where` for the members of an enumeration."""
-    return select(condition, np.int32(value), otherwise if eqx.is_array(otherwise) else np.int32(otherwise))
+    return select(
+        condition, np.int32(value), otherwise if eqx.is_array(otherwise) else np.int32(otherwise)
+    )

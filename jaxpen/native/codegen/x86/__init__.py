@@ -127,6 +127,8 @@ def _write_run(out: Any, run: Run, word: int, known: np.ndarray) -> None:
         in_memory(RDI if kind == Kind.WHOLE else RDX, run.packs[at] if kind == Kind.SCALAR else at)
         for at, kind in numbers
     ]
-    constants = np.array([known[at // word] if k == Kind.SCALAR else 0 for at, k in numbers], np.int8)
+    constants = np.array(
+        [known[at // word] if k == Kind.SCALAR else 0 for at, k in numbers], np.int8
+    )
     functions = _Functions(out, Shape.of_register(word), addresses, constants)
     functions.write(rows, run.size, run.packs.items())

@@ -11,7 +11,18 @@ from ...instructions.opcodes import Op, arity
 from ...schedule.code import SCALAR_COLUMNS, Column
 from .encoding import MASKED, RDI, RDX, RSI, encode, in_memory, put
 from .forms import CALLS, COMMUTES, HAS_IMMEDIATE, IMMEDIATE, SWAPS, Extra
-from .registers import NEVER, Assembly, anywhere, copy, hold, in_register, release, save, vacant, vacate_all
+from .registers import (
+    NEVER,
+    Assembly,
+    anywhere,
+    copy,
+    hold,
+    in_register,
+    release,
+    save,
+    vacant,
+    vacate_all,
+)
 
 Constant = enum.IntEnum("Constant", "NONE ZERO NUMBER", start=0)
 """What is known of a slot. A NaN counts as `NONE`."""
