@@ -21,13 +21,17 @@ from ..control_flow import varying_like
 Table = Int[np.ndarray, "..."]
 
 Front = enum.IntEnum(
-    "Front", "FIRST WIDTH HEIGHT ROWS PANEL LD UPDATE UPDATE_LD CHILD SIBLING ENTRIES", start=0
+    "Front",
+    "FIRST WIDTH HEIGHT ROWS PANEL LD UPDATE UPDATE_LD CHILD SIBLING ENTRIES SOURCES SUBTREE",
+    start=0,
 )
 """The fields of a supernode: its first column and how many it has; how many rows its front has,
 and where they are listed; where its panel and its update matrix begin, each with the distance
 between columns; its last child and its previous sibling, or -1; how many entries of the matrix
-it takes."""
+it takes, and the first of them in `sources`; its subtree's number from 1, or 0 if it is in none."""
 FRONT_FIELDS = len(Front)
+SHARED_WORK = 3_000_000
+"""The operations of a kernel or a loop that pay for starting threads."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -44,6 +48,8 @@ class Supernodes:
     """For each of the others, its place among the rows of the parent's front."""
     sources: Table
     """For each entry of the matrix, front by front: its number, and its place in the panel."""
+    subtrees: Table
+    """The first and the end front of each that a thread may take whole, largest first."""
     size: int
     """Of all the panels."""
     stack: int

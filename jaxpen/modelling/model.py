@@ -61,7 +61,7 @@ class Form:
     residuals: Callable[[Parameters, Vector], Array] | None = None
     """If the objective is known to be the sum of their squares."""
     source: Callable[[], Any] | None = None
-    """Gives jaxprs and arrays that decide all the rest but `structure`, or None if there are none."""
+    """Gives jaxprs and arrays that decide all but `structure`, or None if there are none."""
     structure: Any = None
     """A `sparsity.Structure`. Without one, derivatives are dense."""
 

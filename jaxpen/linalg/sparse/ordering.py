@@ -21,7 +21,9 @@ _MOST_FILL = 20_000_000
 
 @functools.cache
 def kernels() -> Compiled:
-    names = "grow postorder height amalgamate list_rows stack_updates gather_subtrees"
+    names = (
+        "grow postorder height amalgamate list_rows first_descendants stack_updates gather_subtrees"
+    )
     return Compiled(dissection.dissect, *(getattr(symbolic, name) for name in names.split()))
 
 

@@ -100,23 +100,32 @@ def list_rows(t: Tree, owner: Int32s, lasts: Int32s, ends: Int64s, rows: Int32s)
                 s = owner[t.parent[lasts[s]]]
 
 
+def first_descendants(parent: Int32s, count: int, firsts: Int32s) -> None:
+    """For a tree in postorder. `firsts` begins as each node's own number."""
+    for s in range(count):
+        if parent[s] < count:
+            firsts[parent[s]] = min(firsts[parent[s]], firsts[s])
+
+
 def stack_updates(fronts: Int32s, parent: Int32s, count: int, side: Int32s, tops: Int64s) -> None:
     """Link each front to its children, and give its update matrix a place.
 
-    Parents and children use opposite stacks, so that nothing is ever moved. `tops` is zero, and
-    gets the top of each stack and then its greatest height.
+    Parents and children use opposite stacks, so that nothing is ever moved, and each subtree has
+    its own two. `tops` is zero, and gets for each the top of both and then their greatest heights.
     """
     for s in range(count - 1, -1, -1):
         side[s] = 1 - side[parent[s]] if parent[s] < count else 0
     for s in range(count):
         front, own = fronts + s * FRONT_FIELDS, side[s]
-        front[Front.UPDATE] = tops[own]
-        tops[own] += front[Front.UPDATE_LD] * (front[Front.HEIGHT] - front[Front.WIDTH])
-        tops[2 + own] = max(tops[2 + own], tops[own])
-        child = front[Front.CHILD]
+        top, child = tops + 4 * front[Front.SUBTREE], front[Front.CHILD]
+        front[Front.UPDATE] = top[own]
+        top[own] += front[Front.UPDATE_LD] * (front[Front.HEIGHT] - front[Front.WIDTH])
+        top[2 + own] = max(top[2 + own], top[own])
         while child >= 0:
-            tops[1 - own] = fronts[child * FRONT_FIELDS + Front.UPDATE]
-            child = fronts[child * FRONT_FIELDS + Front.SIBLING]
+            below = fronts + child * FRONT_FIELDS
+            if below[Front.SUBTREE] == front[Front.SUBTREE]:
+                top[1 - own] = below[Front.UPDATE]
+            child = below[Front.SIBLING]
         if parent[s] < count:
             above = fronts + parent[s] * FRONT_FIELDS
             front[Front.SIBLING], above[Front.CHILD] = above[Front.CHILD], s

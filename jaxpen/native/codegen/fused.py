@@ -13,7 +13,7 @@ from ..runtime.kernels.strips import Kind, VectorWriter
 from ..schedule.code import Place, Run
 from .pieces import in_pieces, write_piece
 
-_PIECE = 150
+_PIECE, _THREAD = 150, ", ptr %thread"
 _BASES = {Kind.SCALAR: "%slots", Kind.STRIP: "%within", Kind.WHOLE: "%along"}
 
 
@@ -66,7 +66,7 @@ def _functions(name: str, run: Run, writers: tuple[VectorWriter, VectorWriter]) 
             f"%along = getelementptr i8, ptr %within, i64 {0 if alone else '%start'}",
         ]
         write_piece(writer, piece, _Strips(writer))
-        head = {"linkage": "", "name": name, "parameters": "", "end": run.size}
+        head = {"linkage": "", "name": name, "parameters": _THREAD, "end": run.size}
         if not alone:
             head = {"linkage": "internal", "name": f"{name}.{k}", "end": "%bytes"}
             head["parameters"] = ", i64 %start, i64 %bytes"
@@ -81,7 +81,7 @@ def _functions(name: str, run: Run, writers: tuple[VectorWriter, VectorWriter]) 
         body = "\n".join([*lengths, *calls])
         texts.append(
             _LOOP.format(
-                linkage="", name=name, parameters="", body=body, step=run.strip, end=run.size
+                linkage="", name=name, parameters=_THREAD, body=body, step=run.strip, end=run.size
             )
         )
     return texts

@@ -53,7 +53,7 @@ def straight_text(shape: Shape, segments: Sequence[np.ndarray], constants: dict[
     for number, segment in enumerate(segments):
         calls = write_segment(Slots(writer, constants), f"piece{number}", segment)
         writer.lines += [
-            f"define void @segment{number}(ptr %slots) nounwind {{",
+            f"define void @segment{number}(ptr %slots, ptr %thread) nounwind {{",
             *calls,
             "ret void }",
         ]

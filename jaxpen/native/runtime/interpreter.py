@@ -68,7 +68,7 @@ call:
   %number = load i32, ptr %first
   %place = getelementptr ptr, ptr %compiled, i32 %number
   %function = load ptr, ptr %place
-  call void %function(ptr %slots)
+  call void %function(ptr %slots, ptr %thread)
   br label %JUMP
 KERNEL:
   %caller.at = getelementptr ptr, ptr %thread, i64 2

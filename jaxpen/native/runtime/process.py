@@ -24,13 +24,13 @@ from . import queue, threads
 from .interpreter import interpreter_text
 from .kernels import KERNELS, strips
 
-TARGET = "jaxpen_lanes_4"
+TARGET = "jaxpen_lanes_5"
 """Its number changes with the format of a program, so that no saved executable is misread."""
 INTERFACE_VERSION = 3
 # Straight-line code is kept for so many programs. An older one runs in the interpreter, which
 # gives the same bits.
 _MOST_PROGRAMS = 128
-_FROM_C = "malloc", "free", "fegetenv", "fesetenv"
+_FROM_C = "malloc", "free"
 _FROM_PYTHON = tuple(name for name in queue.Process.fields() if name.startswith("Py"))
 _MESSAGES = {
     "no_memory": "jaxpen is out of memory.",
@@ -42,12 +42,13 @@ _MESSAGES = {
 }
 _FROM_SCIPY = {"psi": "__pyx_fuse_1", "erfcx": "__pyx_fuse_1", "erfinv": "__pyx_fuse_0"}
 _SYSTEM: Any = threads.this_system()
+_LINKS = {"SYSTEM": _SYSTEM.address}
 _RECEIVE = ctypes.CFUNCTYPE(*[ctypes.c_double] * 3)(receive)
 
 
 @functools.cache
 def _clock() -> Compiled:
-    return Compiled(threads.seconds_since, links={"SYSTEM": _SYSTEM.address})
+    return Compiled(threads.seconds_since, links=_LINKS)
 
 
 def _scalar_address(name: str) -> int:
@@ -94,7 +95,7 @@ class _Loaded:
             },
             **{name: c_address(name) for name in _FROM_C + _FROM_PYTHON},
         )
-        links = {"PROCESS": self._record.address, "SYSTEM": _SYSTEM.address}
+        links = _LINKS | {"PROCESS": self._record.address}
         self._handler = Compiled(queue.handle, links=links)
         self._next_place = 0
         self.link_scalars(range(SCALAR_FUNCTIONS.index("psi")))
@@ -122,7 +123,9 @@ class _Loaded:
             if word not in self._strips:
                 self._strips[word] = self._from_ir(strips.strips_text, word)
             return self._strips[word].address(kernel.__name__)
-        self._kernels.append(code := Compiled(kernel, WORD=word, LANES=PACK_BYTES // word))
+        self._kernels.append(
+            code := Compiled(kernel, links=_LINKS, WORD=word, LANES=PACK_BYTES // word)
+        )
         return code.address(kernel)
 
     def _from_ir(self, text: Callable[[Any], str], shape: Shape | int) -> Library:

@@ -20,7 +20,18 @@ from ...jit.subset import (
     fetch_add,
     stack_words,
 )
-from .threads import join_thread, nap, own_thread, prefer_huge_pages, start_thread
+from .team import share_loop
+from .threads import (
+    MODE_WORDS,
+    MOST_THREADS,
+    copy_mode,
+    join_thread,
+    nap,
+    own_thread,
+    prefer_huge_pages,
+    set_mode,
+    start_thread,
+)
 
 Header = enum.IntEnum(
     "Header",
@@ -38,9 +49,9 @@ Item = enum.IntEnum("Item", "SAME INT32 FLOAT32 FLAG", start=0)
 """What a buffer holds: words as the slots do, or something narrower."""
 Call = enum.IntEnum("Call", "KERNEL COST COUNT ARGUMENTS", start=0)
 """Of a kernel. Each of `COUNT` arguments is a `Base`, and a number to add to it."""
-Base = enum.IntEnum("Base", "ZERO SLOTS TABLES", start=0)
+Base = enum.IntEnum("Base", "ZERO SLOTS TABLES CORES", start=0)
+"""`CORES` is how many one problem may use."""
 
-MOST_THREADS = 256
 PROCESS = 0
 """The address of the one `Process`, which is set when this module is compiled."""
 
@@ -51,8 +62,6 @@ _METADATA, _CANCELLED, _RESOURCE_EXHAUSTED, _FAILED_PRECONDITION = 1, 1, 8, 9
 _BUDGET = 2**28
 _HUGE_PAGE = 2**21
 _MOST_SKIPPED = 10_000
-# Room for C's `fenv_t`, in words.
-_MODE_WORDS = 16
 
 
 class Process(Record):
@@ -69,8 +78,6 @@ class Process(Record):
     places: int
     malloc: int
     free: int
-    fegetenv: int
-    fesetenv: int
     in_python: int
     """A bit for each scalar function that is written in Python."""
     scalars: int
@@ -109,15 +116,17 @@ class _Job(Record):
     compiled: int
     portion: int
     mode: Int64s
-    """The floating-point mode of XLA's thread, which flushes subnormal numbers to zero."""
+    cores: int
+    """For each thread's problems."""
 
 
 class _Thread(Record):
-    """The interpreter knows the first three fields."""
+    """The interpreter knows the first three fields, and `codegen/x86` the fourth."""
 
     budget: int
     should_stop: int
     call_kernel: int
+    call_loop: int
     job: int
 
 
@@ -148,14 +157,19 @@ def _should_stop(thread: _Thread) -> int:
 
 
 def _call_kernel(thread: _Thread, words: Int32s, slots: Int8s) -> None:
-    program, bases, a = _Job(thread.job).program, stack_words(3), stack_words(12)
+    program, bases, a = _Job(thread.job).program, stack_words(4), stack_words(12)
     bases[Base.ZERO], bases[Base.SLOTS] = 0, address_of(slots)
+    bases[Base.CORES] = _Job(thread.job).cores
     bases[Base.TABLES] = address_of(program + program[Header.END])
     for i in range(words[Call.COUNT]):
         a[i] = bases[words[Call.ARGUMENTS + 2 * i]] + words[Call.ARGUMENTS + 2 * i + 1]
     thread.budget -= words[Call.COST]
     kernel = Process(PROCESS).kernels[2 * words[Call.KERNEL] + program[Header.WORD] // 8]
     call(kernel, a[0], a[1], a[2], a[3], a[4], a[5], a[6], a[7], a[8], a[9], a[10], a[11])
+
+
+def _call_loop(slots: int, thread: _Thread, size: int, body: int) -> None:
+    share_loop(body, slots, size, _Job(thread.job).cores)
 
 
 def _data(buffers: Int64s, number: int) -> Int8s:
@@ -307,9 +321,10 @@ def _work(job: _Job) -> int:
         problems[lane] = -1
     share[0], share[1] = 0, 0
     _prepare(job, slots)
-    thread = _Thread(stack_words(4))
+    thread = _Thread(stack_words(5))
     thread.budget, thread.should_stop = _BUDGET, address_of(_should_stop)
     thread.call_kernel, thread.job = address_of(_call_kernel), address_of(job)
+    thread.call_loop = address_of(_call_loop)
     _run(thread, Header.PREPARE, slots)
     while not job.stopped and _refill(job, slots, problems, share):
         _run(thread, Header.REFILL, slots)
@@ -326,8 +341,7 @@ def _work(job: _Job) -> int:
 
 
 def _help(job: _Job) -> int:
-    """Only on Linux does a new thread inherit the mode."""
-    call(Process(PROCESS).fesetenv, job.mode)
+    set_mode(job.mode)
     _work(job)
     return fetch_add(Int64s(job) + 2, -1)
 
@@ -347,10 +361,11 @@ def _share_out(job: _Job, others: int) -> None:
     process, problems = Process(PROCESS), job.program[Header.PROBLEMS]
     count = min(process.cores // (others + 1), problems // job.program[Header.LEAST_SHARE])
     count = min(max(count, 1), MOST_THREADS)
+    job.cores = max(process.cores // (others + 1) // count, 1)
     # Neighbouring results share cache lines, so a thread takes several problems at a time.
     job.portion = min(max(problems // (64 * count), 1), 64)
-    threads, started, job.mode = stack_words(MOST_THREADS), 0, stack_words(_MODE_WORDS)
-    call(process.fegetenv, job.mode)
+    threads, started, job.mode = stack_words(MOST_THREADS), 0, stack_words(MODE_WORDS)
+    copy_mode(job.mode)
     # Python that ran on its main thread would swallow Ctrl-C, so this thread then only waits.
     waits = job.program[Header.SCALARS] & process.in_python != 0
     for _ in range(count - 1 + int(waits)):
@@ -390,7 +405,7 @@ def handle(frame: Int64s) -> int:
         # The version of the interface, and no traits. XLA refuses one that it no longer has.
         metadata[6], metadata[7], metadata[8] = 0, process.version, 0
         return 0
-    job = _Job(stack_words(10))
+    job = _Job(stack_words(11))
     job.inputs, job.outputs = Int64s(frame[_ARGUMENTS]), Int64s(frame[_RESULTS])
     job.program, job.taken, job.finished, job.compiled = Int32s(_data(job.inputs, 0)), 0, 0, 0
     job.working = 0

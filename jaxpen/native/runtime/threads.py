@@ -8,6 +8,9 @@ from ...jit.system import WINDOWS, c_address
 
 SYSTEM = 0
 """The address of the one `System`, which is set when this module is compiled."""
+MOST_THREADS = 256
+MODE_WORDS = 16
+"""Room for C's `fenv_t`."""
 _NAP_MICROSECONDS, _FOR_EVER = 20, 2**32 - 1
 
 
@@ -18,6 +21,8 @@ class System(Record):
     own: int
     sleep: int
     clock: int
+    fegetenv: int
+    fesetenv: int
     close: int
     rate: int
     """These two are only for Windows."""
@@ -37,6 +42,7 @@ def this_system() -> System:
         more = {"monotonic": time.CLOCK_MONOTONIC, "advise": c_address("madvise")}
         more["huge_pages"] = getattr(mmap, "MADV_HUGEPAGE", 0)
     addresses = dict(zip(fields, map(c_address, names.split()), strict=True))
+    addresses |= {name: c_address(name) for name in ("fegetenv", "fesetenv")}
     return System(windows=WINDOWS, **addresses, **more)
 
 
@@ -54,6 +60,16 @@ def join_thread(handle: int) -> None:
     call(system.join, handle, _FOR_EVER if system.windows else 0)
     if system.windows:
         call(system.close, handle)
+
+
+def copy_mode(mode: Int64s) -> None:
+    """Read the floating-point mode. That of XLA's threads flushes subnormal numbers to zero."""
+    call(System(SYSTEM).fegetenv, mode)
+
+
+def set_mode(mode: Int64s) -> None:
+    """Only on Linux does a new thread inherit it."""
+    call(System(SYSTEM).fesetenv, mode)
 
 
 def own_thread() -> int:

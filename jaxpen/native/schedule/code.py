@@ -58,8 +58,6 @@ class Run(NamedTuple):
     size: int
     strip: int
     """The bytes of a vector, and of a strip."""
-    packs: dict[int, int]
-    """For the byte offset of each scalar, that of room for a pack of it."""
     hot: bool
     """Whether it runs often enough to be worth LLVM's time."""
 

@@ -208,7 +208,7 @@ class Memory:
                 start = self._address(own if a.node == OWN else a.node)
                 return Base.SLOTS, (start + a.offset) * graph.word
             if not isinstance(a, Listed):
-                return Base.ZERO, a
+                return (a, 0) if isinstance(a, Base) else (Base.ZERO, a)
             if a.number not in self._table_starts:
                 self._table_starts[a.number] = self._table(graph.tables.arrays[a.number])[1]
             return Base.TABLES, self._table_starts[a.number]
@@ -235,7 +235,7 @@ class Memory:
             if op != Op.COPY or operands[0] != place(node):
                 instructions.append((op, place(node), operands))
         self.slots = max(self.slots, end // word)
-        return Run(instructions, self._graph.padded(step.kind) * word, _STRIP, {}, False)
+        return Run(instructions, self._graph.padded(step.kind) * word, _STRIP, False)
 
     def _strips(self, step: _Step, seldom: bool) -> list[Kernel]:
         run, word, code = self._run(step), self._graph.word, list[int]()
@@ -264,4 +264,4 @@ class Memory:
         # Inside the loop of problems, and another.
         hot = len(step.loops) >= 2 and not seldom and count >= 2
         self.fusible += count * hot
-        return [kernel._replace(fused=run._replace(packs=scalars, hot=hot))]
+        return [kernel._replace(fused=run._replace(hot=hot))]

@@ -5,11 +5,12 @@ small ones. These passes take about a thousandth of that.
 """
 
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from ....jaxprs.routines import SHARED_WORK
 from ....jit.library import Segments
 from ....jit.processor import has_avx2, vector_bits
 from ....jit.translate import Compiled
@@ -18,10 +19,14 @@ from ...ir.graph import small
 from ...runtime.kernels.strips import Kind
 from ...schedule.code import SCALAR_COLUMNS, Column, Place, Run
 from ..entries import Entries
-from .encoding import RDI, RDX, Output, in_memory
-from .forms import forms
+from . import frames
+from .encoding import RAX, RDI, RDX, Output, encode, in_memory
+from .forms import Extra, forms
 from .registers import NEVER, Assembly
-from .selection import LINE, LONGEST, Constant, Pool, begin, broadcast, finish
+from .selection import LINE, LONGEST, Constant, Pool, write_body
+
+# A loop's scalars and short-lived values are on the stack, which may be small in a thread.
+_MOST_LOCAL = 2000
 
 
 def suits(shape: Shape) -> bool:
@@ -36,35 +41,34 @@ def interpreted(shape: Shape, rolled: bool = False) -> list[int]:
 
 def can_fuse(run: Run, word: int) -> bool:
     known = forms(Shape.of_register(word))
-    return all(known[op] for op, _, _ in run.instructions)
+    places = {place for _, _, operands in run.instructions for place in operands}
+    local = sum(kind != Kind.WHOLE for _, kind in places)
+    return local <= _MOST_LOCAL and all(known[op] for op, _, _ in run.instructions)
 
 
 @functools.cache
 def _passes() -> Compiled:
-    return Compiled(begin, broadcast, finish)
+    return Compiled(write_body, encode)
 
 
 def machine_code(shape: Shape, parts: Sequence[np.ndarray | Run], entries: Entries) -> Segments:
     """A function `(slots)` for each part."""
-    sizes = (4 * len(part.instructions) if isinstance(part, Run) else len(part) for part in parts)
-    code = np.empty(LINE * (1 + len(Pool)) + LONGEST * (sum(sizes) + len(parts)), np.uint8)
-    head = _head(shape.word)
-    code[: len(head)] = head
-    out: Any = Output(code=code, size=len(head))
-    known, starts, whole = _known(entries, shape.word), [], None
+    code, known, starts, whole = bytearray(_head(shape.word)), _known(entries, shape.word), [], None
     for part in parts:
-        starts.append(out.size)
+        starts.append(len(code))
         if isinstance(part, Run):
-            _write_run(out, part, shape.word, known)
-        elif part.shape[1] == SCALAR_COLUMNS:
-            whole = whole or _Functions(out, shape, _addresses(shape, range(len(known))), known)
-            whole.write(part)
+            _write_loop(code, part, shape.word, known)
+            continue
+        if part.shape[1] == SCALAR_COLUMNS:
+            whole = whole or _Bodies(shape, _addresses(shape, np.arange(len(known))), known)
+            body = whole.of(part)
         else:  # Few of a rolled program's slots are scalars.
             rows = part[:, :SCALAR_COLUMNS].copy()
             slots, numbers = np.unique(rows[:, Column.TARGET : Column.LASTS], return_inverse=True)
             rows[:, Column.TARGET : Column.LASTS], rows[:, Column.LASTS] = numbers.reshape(-1, 4), 1
-            _Functions(out, shape, _addresses(shape, slots), known[slots]).write(rows)
-    return Segments(code[: out.size].tobytes(), len(starts), starts)
+            body = _Bodies(shape, _addresses(shape, slots), known[slots]).of(rows)
+        frames.straight(code, body)
+    return Segments(bytes(code), len(starts), starts)
 
 
 def _addresses(shape: Shape, slots: Any) -> Any:
@@ -72,11 +76,11 @@ def _addresses(shape: Shape, slots: Any) -> Any:
     return in_memory(RDI, offsets)
 
 
-def _head(word: int) -> np.ndarray:
+def _head(word: int) -> bytes:
     whole = np.iinfo(f"i{word}")
     words = {Pool.SIGN: whole.min, Pool.MAGNITUDE: whole.max, Pool.ONES: -1, Pool.ONE: 1}
     lines = np.array([0, *(words[name] for name in Pool)], whole.dtype)
-    return np.repeat(lines, LINE // word).view(np.uint8)
+    return np.repeat(lines, LINE // word).tobytes()
 
 
 def _known(entries: Entries, word: int) -> np.ndarray:
@@ -89,16 +93,16 @@ def _known(entries: Entries, word: int) -> np.ndarray:
     return known
 
 
-class _Functions:
-    """Writes functions on the slots that have these addresses."""
+class _Bodies:
+    """Writes instructions on the slots that have these addresses."""
 
-    def __init__(self, out: Any, shape: Shape, addresses: Any, constants: np.ndarray):
-        self._out, self._size, count = out, max(shape.stride, 16), len(constants)
-        registers = 32 if self._size == 64 else 16
-        self._readers = np.full(count, NEVER, np.int32)
+    def __init__(self, shape: Shape, addresses: Any, constants: np.ndarray):
+        self._out: Any = Output(register_bytes=max(shape.stride, 16))
+        registers, count = 32 if shape.stride == 64 else 16, len(constants)
+        self._readers, self._forms = np.full(count, NEVER, np.int32), forms(shape)
         self._assembly = Assembly(
-            out=out,
-            forms=forms(shape),
+            out=self._out,
+            forms=self._forms,
             addresses=np.asarray(addresses, np.int64),
             constants=constants,
             register_of=np.full(count, -1, np.int32),
@@ -108,27 +112,31 @@ class _Functions:
             unsaved=np.zeros(registers, np.int32),
         )
 
-    def write(self, rows: Any, span: int = 0, scalars: Iterable[tuple[int, int]] = ()) -> None:
-        run, self._out.register_bytes = _passes(), self._size
-        run[begin](self._assembly)
-        for source, target in scalars:
-            run[broadcast](self._assembly, source, target)
-        uses = np.empty(4 * len(rows), np.int32)
-        run[finish](self._assembly, small(rows), len(rows), span, uses, self._readers)
+    def of(self, rows: Any) -> bytes:
+        out, uses = self._out, np.empty(4 * len(rows), np.int32)
+        out.code, out.size = np.empty(LONGEST * len(rows), np.uint8), 0
+        _passes()[write_body](self._assembly, small(rows), len(rows), uses, self._readers)
+        return out.code[: out.size].tobytes()
+
+    def broadcast(self, target: int) -> bytes:
+        """Copy the word at `rax` to a register's worth at this address."""
+        out = self._out
+        out.code, out.size = np.empty(LONGEST, np.uint8), 0
+        for form, operand in (Extra.BROADCAST, in_memory(RAX, 0)), (Extra.STORE, target):
+            _passes()[encode](out, self._forms[form], 0, 0, operand)
+        return out.code[: out.size].tobytes()
 
 
-def _write_run(out: Any, run: Run, word: int, known: np.ndarray) -> None:
-    numbers: dict[Place, int] = {}
-    rows = []
+def _write_loop(code: bytearray, run: Run, word: int, known: np.ndarray) -> None:
+    numbers, rows, shape = dict[Place, int](), [], Shape.of_register(word)
     for op, result, operands in run.instructions:
         slots = [numbers.setdefault(place, len(numbers)) for place in (result, *operands)]
         rows.append([op, *slots, *[0] * (3 - len(operands)), result[1] == Kind.WHOLE])
-    addresses = [
-        in_memory(RDI if kind == Kind.WHOLE else RDX, run.packs[at] if kind == Kind.SCALAR else at)
-        for at, kind in numbers
-    ]
-    constants = np.array(
-        [known[at // word] if k == Kind.SCALAR else 0 for at, k in numbers], np.int8
-    )
-    functions = _Functions(out, Shape.of_register(word), addresses, constants)
-    functions.write(rows, run.size, run.packs.items())
+    local = [place for place in numbers if place[1] != Kind.WHOLE]
+    addresses = {place: in_memory(RDI, place[0]) for place in numbers}
+    addresses |= {place: in_memory(RDX, k * shape.stride) for k, place in enumerate(local)}
+    constants = [known[at // word] if kind == Kind.SCALAR else 0 for at, kind in numbers]
+    bodies = _Bodies(shape, list(addresses.values()), np.array(constants, np.int8))
+    scalars = {at: bodies.broadcast(addresses[at, k]) for at, k in local if k == Kind.SCALAR}
+    frames.loop_entry(code, run.size, run.size // word * len(rows) >= SHARED_WORK)
+    frames.loop(code, bodies.of(rows), shape.stride, len(local) * shape.stride, scalars)

@@ -8,7 +8,7 @@ from ....jit.subset import Int8s, Int32s, Record
 
 # A form is an opcode, with its map, its prefix and these flags above it.
 MAP, PREFIX, WIDE, MASKED = 8, 10, 1 << 12, 1 << 13
-RDX, RSI, RDI = 2, 6, 7
+RAX, RDX, RSI, RDI = 0, 2, 6, 7
 
 
 class Output(Record):

@@ -9,7 +9,7 @@ import enum
 from ....jit.subset import Int32s
 from ...instructions.opcodes import Op, arity
 from ...schedule.code import SCALAR_COLUMNS, Column
-from .encoding import MASKED, RDI, RDX, RSI, encode, in_memory, put
+from .encoding import MASKED, RSI, encode, in_memory, put
 from .forms import CALLS, COMMUTES, HAS_IMMEDIATE, IMMEDIATE, SWAPS, Extra
 from .registers import (
     NEVER,
@@ -30,7 +30,7 @@ Pool = enum.IntEnum("Pool", "SIGN MAGNITUDE ONES ONE", start=0)
 LINE = 64
 """The bytes of the helpers' addresses, and of each constant of the pool."""
 LONGEST = 128
-"""The most bytes for an opcode, with its loads and the store of its result; or for a function's ends."""
+"""The most bytes for an opcode, with its loads and the store of its result."""
 _UNORDERED, _MASK_REGISTER = 3, 1
 # From the form of a fused product that overwrites a factor and may multiply by memory, to that
 # which may add memory, and to that which overwrites the addend.
@@ -222,35 +222,10 @@ def _find_uses(rows: Int32s, count: int, uses: Int32s, reader: Int32s) -> None:
             reader[rows[SCALAR_COLUMNS * p + Column.A + k]] = NEVER
 
 
-def begin(a: Assembly) -> None:
-    put(a.out, 0x358D48, 3)  # lea rsi, [rip + offset], for the pool
-    put(a.out, LINE - 4 - a.out.size, 4)
-
-
-def broadcast(a: Assembly, source: int, target: int) -> None:
-    """Copy a word to a register's worth. Both are byte offsets among the slots."""
-    put(a.out, 0x978D48, 3)  # lea rdx, [rdi + source]
-    put(a.out, source, 4)
-    encode(a.out, a.forms[Extra.BROADCAST], 0, 0, in_memory(RDX, 0))
-    encode(a.out, a.forms[Extra.STORE], 0, 0, in_memory(RDI, target))
-
-
-def finish(a: Assembly, rows: Int32s, count: int, span: int, uses: Int32s, reader: Int32s) -> None:
-    """The rest of a function. With a `span` it is a loop, in which `rdi` moves on a register's
-    worth at a time for so many bytes, and `rdx` stays.
-    """
+def write_body(a: Assembly, rows: Int32s, count: int, uses: Int32s, reader: Int32s) -> None:
+    """The instructions, without the function's ends."""
     _find_uses(rows, count, uses, reader)
-    if span:
-        put(a.out, 0x48FA8948, 4)  # mov rdx, rdi; lea rcx, [rdi + span]
-        put(a.out, 0x8F8D, 2)
-        put(a.out, span, 4)
-    top, a.mask = a.out.size, -1
+    a.mask = -1
     for p in range(count):
         a.position = p
         _instruction(a, rows + SCALAR_COLUMNS * p, uses + 4 * p)
-    if span:
-        put(a.out, 0xC78348 | a.out.register_bytes << 24, 4)  # add rdi, register_bytes
-        put(a.out, 0xCF3948, 3)  # cmp rdi, rcx
-        put(a.out, 0x820F, 2)  # jb top
-        put(a.out, top - 4 - a.out.size, 4)
-    put(a.out, 0xC377F8C5, 4)  # vzeroupper; ret

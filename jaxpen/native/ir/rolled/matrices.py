@@ -2,13 +2,18 @@
 
 import numpy as np
 
-from ....jaxprs.routines import Front, Supernodes
+from ....jaxprs.routines import SHARED_WORK, Front, Supernodes
 from ...instructions.opcodes import Op
-from ...runtime.kernels import dense, fronts, moves
+from ...runtime.kernels import blocked, dense, fronts, moves
+from ...runtime.queue import Base
 from ..graph import Numbers
 from .storage import HOLE, OWN, At, Block, Call, Storage, entries_of
 
 _NEXT = 1 << 32
+
+
+def _cores(work: int) -> int:
+    return Base.CORES if work >= SHARED_WORK else 1
 
 
 def _grid(rows: int, columns: int, ld: int) -> np.ndarray:
@@ -85,16 +90,16 @@ def _column_product(graph: Storage, left: Numbers, right: Numbers) -> Numbers:
 def gram(graph: Storage, c: Numbers, a: Numbers, weights: Numbers) -> Numbers:
     (layout, ld), n = _laid_out(graph, _lower(c if _prefers_columns(c) else c.T)), len(c)
     start = graph.packing(layout)
-    (rows, distance), flags = _by_columns(graph, a.T), dense.ADD | dense.LOWER
-    arguments = At(OWN), ld, rows, rows, distance, At(graph.pack(weights)), n, n, len(a), flags
-    call = Call(dense.add_scaled_product, arguments, a.size * n // 2)
+    rows, work = _by_columns(graph, a.T), a.size * n // 2
+    arguments = At(OWN), ld, *rows, At(graph.pack(weights)), n, len(a), _cores(work)
+    call = Call(blocked.add_gram, arguments, work)
     result = entries_of(graph.block(Block((*start, call), ld * n)), _grid(n, n, ld))
     return np.where(np.tri(n, dtype=bool), result, result.T)
 
 
 def cholesky(graph: Storage, matrix: Numbers) -> Numbers:
     (layout, ld), n = _laid_out(graph, _lower(matrix)), len(matrix)
-    call = Call(dense.cholesky, (At(OWN), ld, n, At(OWN, ld * n)), n**3 // 6)
+    call = Call(blocked.cholesky, (At(OWN), ld, n, At(OWN, ld * n), _cores(n**3 // 6)), n**3 // 6)
     node = graph.block(Block((*graph.packing(layout), call), ld * n, ld * n + n))
     return np.tril(entries_of(node, _grid(n, n, ld)))
 
@@ -125,8 +130,9 @@ def factorise(graph: Storage, structure: Supernodes, entries: Numbers) -> tuple[
         graph.listed, (structure.sources, structure.fronts, structure.relative, structure.order)
     )
     places = panels, scales, At(OWN), stack, At(graph.pack(entries)), sources
-    arguments = *places, table, len(structure.fronts), relative, order
-    call = Call(fronts.factorise, arguments, structure.work)
+    subtrees = graph.listed(np.append(len(structure.subtrees), structure.subtrees))
+    arguments = *places, table, len(structure.fronts), relative, order, subtrees
+    call = Call(fronts.factorise, (*arguments, _cores(structure.work)), structure.work)
     node = graph.block(Block((call,), len(structure.order), stack.offset + structure.stack))
     return graph.whole(node), node
 

@@ -4,7 +4,7 @@ All but `strips` are compiled from Python; see `jit/subset`. A kernel may read u
 the end of an operand, and write up to the next whole `Pack` of its own result.
 """
 
-from . import dense, fronts, moves, ordering, strips
+from . import blocked, dense, fronts, moves, ordering, strips
 
 KERNELS = (
     strips.run_strips,
@@ -18,10 +18,10 @@ KERNELS = (
     moves.add_sums,
     moves.add_products,
     dense.multiply,
-    dense.add_scaled_product,
+    blocked.add_gram,
     dense.combine_columns,
     dense.dot_columns,
-    dense.cholesky,
+    blocked.cholesky,
     dense.solve_triangular,
     fronts.factorise,
     fronts.substitute,

@@ -11,7 +11,6 @@ from ....jit.subset import (
     fused,
     leading,
     load,
-    root,
     stack_words,
     store,
     total,
@@ -22,7 +21,7 @@ LANES = 8
 ADD, LOWER = 1, 2
 """Flags of `add_scaled_product`: keep what `c` holds; skip what lies wholly above the diagonal."""
 # A block of `a` of this depth and height stays in the L2 cache (Goto and van de Geijn 2008).
-_DEPTH, _HEIGHT = 64, 256
+DEPTH, _HEIGHT = 64, 256
 
 
 def _tiles(
@@ -74,9 +73,9 @@ def multiply(
     depth: int,
 ) -> None:
     """`c = a @ b`, where `b[k, j]` is at `k * down + j * across`."""
-    for k in range(0, depth, _DEPTH):
+    for k in range(0, depth, DEPTH):
         for i in range(0, rows, _HEIGHT):
-            left, height, part = a + (i + k * lda), min(rows - i, _HEIGHT), min(depth - k, _DEPTH)
+            left, height, part = a + (i + k * lda), min(rows - i, _HEIGHT), min(depth - k, DEPTH)
             for j in range(0, columns, 4):
                 out, right = c + (i + j * ldc), b + (k * down + j * across)
                 _tiles(out, ldc, left, lda, right, down, across, height, columns - j, part, k)
@@ -95,9 +94,9 @@ def add_scaled_product(
     flags: int,
 ) -> None:
     """`c += a @ diag(scales) @ b.T`."""
-    scaled = Reals((address_of(stack_words((_DEPTH + 1) * PACK_BYTES // 8)) | (PACK_BYTES - 1)) + 1)
-    for k in range(0, depth, _DEPTH):
-        adding, part = (flags & ADD) + k, min(depth - k, _DEPTH)
+    scaled = Reals((address_of(stack_words((DEPTH + 1) * PACK_BYTES // 8)) | (PACK_BYTES - 1)) + 1)
+    for k in range(0, depth, DEPTH):
+        adding, part = (flags & ADD) + k, min(depth - k, DEPTH)
         for top in range(0, rows, _HEIGHT):
             end = min(top + _HEIGHT, rows)
             for j in range(0, min(columns, end) if flags & LOWER else columns, 4):
@@ -108,7 +107,7 @@ def add_scaled_product(
                 _tiles(out, ldc, left, ld, right, LANES, 1, end - i, columns - j, part, adding)
 
 
-def _add_multiple(out: Reals, column: Reals, factor: float, first: int, end: int) -> None:
+def add_multiple(out: Reals, column: Reals, factor: float, first: int, end: int) -> None:
     """From the start of the `Pack` that holds `first`."""
     i, factors = first & -LANES, Pack(factor)
     while i < end:
@@ -125,7 +124,7 @@ def _dot(a: Reals, b: Reals, count: int) -> float:
 
 
 def _add_four(out: Reals, a: Reals, lda: int, x: Reals, first: int, end: int) -> None:
-    """`_add_multiple` for four columns, whose factors are `x`."""
+    """`add_multiple` for four columns, whose factors are `x`."""
     i, x0, x1, x2, x3 = first & -LANES, Pack(x[0]), Pack(x[1]), Pack(x[2]), Pack(x[3])
     while i < end:
         near = fused(load(a + i), x0, load(a + (i + lda)) * x1)
@@ -139,7 +138,7 @@ def combine_columns(out: Reals, a: Reals, lda: int, x: Reals, rows: int, columns
     for j in range(0, columns - 3, 4):
         _add_four(out, a + j * lda, lda, x + j, 0, rows)
     for j in range(columns & -4, columns):
-        _add_multiple(out, a + j * lda, x[j], 0, rows)
+        add_multiple(out, a + j * lda, x[j], 0, rows)
 
 
 def dot_columns(out: Reals, a: Reals, lda: int, x: Reals, rows: int, columns: int) -> None:
@@ -161,43 +160,6 @@ def dot_columns(out: Reals, a: Reals, lda: int, x: Reals, rows: int, columns: in
         out[j] = _dot(a + j * lda, x, rows)
 
 
-def _update(a: Reals, ld: int, rows: int, scales: Reals, start: int, first: int, end: int) -> None:
-    """Take the columns from `start` up to `first` out of those from `first` up to `end`."""
-    top, done = first & -LANES, a + start * ld
-    out, left, right, own = a + (top + first * ld), done + top, done + first, scales + start
-    add_scaled_product(out, ld, left, right, ld, own, rows - top, end - first, first - start, ADD)
-
-
-def eliminate(a: Reals, ld: int, rows: int, columns: int, scales: Reals) -> None:
-    """The leading columns of `L D L^T`, left-looking and without pivoting.
-
-    They become `L D`, and `scales` becomes `-1 / D`. What is above the diagonal is garbage.
-    """
-    for j in range(columns):
-        column = a + j * ld
-        if j % _DEPTH == 0 and j:
-            _update(a, ld, rows, scales, 0, j, min(j + _DEPTH, columns))
-        elif j % 4 == 0 and j:
-            _update(a, ld, rows, scales, j & -_DEPTH, j, min(j + 4, columns))
-        for k in range(j & -4, j):
-            _add_multiple(column, a + k * ld, a[j + k * ld] * scales[k], j, rows)
-        scales[j] = -1.0 / column[j]
-
-
-def cholesky(a: Reals, ld: int, n: int, scales: Reals) -> None:
-    """In place. As in JAX, a matrix that is not positive gives NaN throughout."""
-    eliminate(a, ld, n, n, scales)
-    sign = -1.0
-    for j in range(n):
-        if not a[j + j * ld] > 0:
-            sign = root(-1.0)
-    for j in range(n):
-        column, factors, i = a + j * ld, Pack(root(sign * scales[j])), j & -LANES
-        while i < n:
-            store(column + i, load(column + i) * factors)
-            i += LANES
-
-
 def forward(a: Reals, ld: int, rows: int, columns: int, scales: Reals, f: Reals, x: Reals) -> None:
     """Take the lower triangle's columns out of `f`. `scales` is -1 over its diagonal, and `x`
     gets the solution times that diagonal.
@@ -216,7 +178,7 @@ def forward(a: Reals, ld: int, rows: int, columns: int, scales: Reals, f: Reals,
         _add_four(f, a + j * ld, ld, m, j + 4, rows)
     for j in range(columns & -4, columns):
         x[j] = f[j]
-        _add_multiple(f, a + j * ld, x[j] * scales[j], j + 1, rows)
+        add_multiple(f, a + j * ld, x[j] * scales[j], j + 1, rows)
 
 
 def backward(a: Reals, ld: int, rows: int, columns: int, scales: Reals, x: Reals) -> None:

@@ -2,46 +2,106 @@
 
 A supernode's front is a panel, which stays in the factor, and an update matrix, which waits on a
 stack until its parent adds it. `routines.Supernodes` describes the tables.
+
+Threads first take whole subtrees, and then share each front that is above those.
 """
 
 from ....jaxprs.routines import FRONT_FIELDS, Front
-from ....jit.subset import Int32s, Reals
-from .dense import LOWER, add_scaled_product, backward, eliminate, forward
+from ....jit.subset import Int32s, Int64s, Reals, Record, address_of, stack_words
+from ..team import TEAM_WORDS, Team, begin_team, end_team, share
+from .blocked import BLOCK, eliminate, lower_product
+from .dense import backward, forward
 from .moves import clear
 
 # A panel with so few columns is substituted entry by entry.
 _NARROW = 3
 
 
-def _extend_add(
-    out: Reals, ld: int, shift: int, update: Reals, child: Int32s, places: Int32s, end: int
-) -> None:
-    """Add those columns of a child's update that fall from `shift` up to `end` of the front."""
-    count = child[Front.HEIGHT] - child[Front.WIDTH]
-    for j in range(count):
-        if places[j] >= shift and places[j] < end:
-            target = out + ((places[j] - shift) * ld - shift)
-            source = update + j * child[Front.UPDATE_LD]
-            for i in range(j, count):
-                target[places[i]] += source[i]
+class _Factor(Record):
+    """The arguments of `factorise`, and the front in hand."""
+
+    panels: Reals
+    scales: Reals
+    pivots: Reals
+    stack: Reals
+    entries: Reals
+    sources: Int32s
+    fronts: Int32s
+    relative: Int32s
+    order: Int32s
+    subtrees: Int32s
+    front: Int32s
+    columns: int
+    """Of one item."""
 
 
-def _add_children(
-    out: Reals,
-    ld: int,
-    shift: int,
-    end: int,
-    s: int,
-    fronts: Int32s,
-    relative: Int32s,
-    stack: Reals,
-) -> None:
-    number = fronts[s * FRONT_FIELDS + Front.CHILD]
+_FACTOR_WORDS = 12
+
+
+def _extend_add(f: _Factor, out: Reals, ld: int, shift: int, first: int, end: int) -> None:
+    """Add the columns of the children's updates that fall from `first` up to `end` of the front.
+
+    `out` begins at row and column `shift`.
+    """
+    number = f.front[Front.CHILD]
     while number >= 0:
-        child = fronts + number * FRONT_FIELDS
-        places = relative + (child[Front.ROWS] + child[Front.WIDTH])
-        _extend_add(out, ld, shift, stack + child[Front.UPDATE], child, places, end)
+        child = f.fronts + number * FRONT_FIELDS
+        places = f.relative + (child[Front.ROWS] + child[Front.WIDTH])
+        count, update = child[Front.HEIGHT] - child[Front.WIDTH], f.stack + child[Front.UPDATE]
+        for j in range(count):
+            if places[j] >= first and places[j] < end:
+                target = out + ((places[j] - shift) * ld - shift)
+                source = update + j * child[Front.UPDATE_LD]
+                for i in range(j, count):
+                    target[places[i]] += source[i]
         number = child[Front.SIBLING]
+
+
+def _assemble_panel(f: _Factor, item: int) -> None:
+    front, first = f.front, item * f.columns
+    panel, ld = f.panels + front[Front.PANEL], front[Front.LD]
+    end, sources = min(first + f.columns, front[Front.WIDTH]), f.sources + 2 * front[Front.SOURCES]
+    clear(panel + first * ld, ld * (end - first))
+    for i in range(front[Front.ENTRIES]):
+        if sources[2 * i + 1] >= first * ld and sources[2 * i + 1] < end * ld:
+            panel[sources[2 * i + 1]] = f.entries[sources[2 * i]]
+    _extend_add(f, panel, ld, 0, first, end)
+
+
+def _assemble_update(f: _Factor, item: int) -> None:
+    front, first = f.front, f.front[Front.WIDTH] + item * f.columns
+    update, ld = f.stack + front[Front.UPDATE], front[Front.UPDATE_LD]
+    _extend_add(f, update, ld, front[Front.WIDTH], first, first + f.columns)
+
+
+def _by_columns(team: Team, f: _Factor, function: int, count: int) -> None:
+    f.columns = BLOCK // 4 if team.helpers else count
+    share(team, function, address_of(f), (count - 1) // f.columns + 1)
+
+
+def _factorise_front(team: Team, f: _Factor, number: int) -> None:
+    front = f.fronts + number * FRONT_FIELDS
+    first, width, height = front[Front.FIRST], front[Front.WIDTH], front[Front.HEIGHT]
+    panel, ld, own = f.panels + front[Front.PANEL], front[Front.LD], f.scales + first
+    f.front, rest = front, height - width
+    _by_columns(team, f, address_of(_assemble_panel), width)
+    eliminate(team, panel, ld, height, width, own)
+    for j in range(width):
+        f.pivots[f.order[first + j]] = panel[j + j * ld]
+    if rest:
+        update, ldu = f.stack + front[Front.UPDATE], front[Front.UPDATE_LD]
+        lower_product(team, update, ldu, panel + width, ld, own, rest, width, 0)
+        if front[Front.CHILD] >= 0:
+            _by_columns(team, f, address_of(_assemble_update), rest)
+
+
+def _factorise_subtree(shared: _Factor, item: int) -> None:
+    own, alone = stack_words(_FACTOR_WORDS), Team(stack_words(TEAM_WORDS))
+    for i in range(_FACTOR_WORDS):
+        own[i] = Int64s(shared)[i]
+    begin_team(alone, 1)
+    for number in range(shared.subtrees[2 * item + 1], shared.subtrees[2 * item + 2]):
+        _factorise_front(alone, _Factor(own), number)
 
 
 def factorise(
@@ -55,24 +115,28 @@ def factorise(
     count: int,
     relative: Int32s,
     order: Int32s,
+    subtrees: Int32s,
+    cores: int,
 ) -> None:
-    """`panels` get `L D`, and `scales` get `-1 / D`. `pivots` get `D` in the matrix's own order."""
-    for s in range(count):
-        front = fronts + s * FRONT_FIELDS
-        first, width, height = front[Front.FIRST], front[Front.WIDTH], front[Front.HEIGHT]
-        panel, ld, own = panels + front[Front.PANEL], front[Front.LD], scales + first
-        clear(panel, ld * width)
-        for i in range(front[Front.ENTRIES]):
-            panel[sources[2 * i + 1]] = entries[sources[2 * i]]
-        sources += 2 * front[Front.ENTRIES]
-        _add_children(panel, ld, 0, width, s, fronts, relative, stack)
-        eliminate(panel, ld, height, width, own)
-        for j in range(width):
-            pivots[order[first + j]] = panel[j + j * ld]
-        update, ldu = stack + front[Front.UPDATE], front[Front.UPDATE_LD]
-        below, rest = panel + width, height - width
-        add_scaled_product(update, ldu, below, below, ld, own, rest, rest, width, LOWER)
-        _add_children(update, ldu, width, height, s, fronts, relative, stack)
+    """`panels` get `L D`, and `scales` get `-1 / D`. `pivots` get `D` in the matrix's own order.
+
+    `subtrees` has their number, and then the first and the end front of each.
+    """
+    f, team = _Factor(stack_words(_FACTOR_WORDS)), Team(stack_words(TEAM_WORDS))
+    f.panels, f.scales, f.pivots, f.stack, f.entries = panels, scales, pivots, stack, entries
+    f.sources, f.fronts, f.relative, f.order, f.subtrees = (
+        sources,
+        fronts,
+        relative,
+        order,
+        subtrees,
+    )
+    begin_team(team, cores)
+    share(team, address_of(_factorise_subtree), address_of(f), subtrees[0])
+    for number in range(count):
+        if not fronts[number * FRONT_FIELDS + Front.SUBTREE]:
+            _factorise_front(team, f, number)
+    end_team(team)
 
 
 def _down(front: Int32s, panel: Reals, scales: Reals, rows: Int32s, x: Reals, f: Reals) -> None:
