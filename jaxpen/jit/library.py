@@ -28,13 +28,14 @@ def _target_machine() -> llvm.TargetMachine:
 
 
 def object_code(text: str, promote: bool = False) -> bytes:
-    """`promote` turns stack slots into registers."""
+    """`promote` inlines what is so marked, and turns stack slots into registers."""
     machine = _target_machine()
     # A context of its own takes the IR's constants and types with it.
     with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
         module.triple, module.data_layout = machine.triple, str(machine.target_data)
         if promote:
             passes = llvm.create_new_module_pass_manager()
+            passes.add_always_inliner_pass()
             passes.add_sroa_pass()
             passes.add_simplify_cfg_pass()
             options = llvm.create_pipeline_tuning_options(1)

@@ -14,6 +14,8 @@ from .packs import Packs
 from .store import digest, runtime_code
 from .subset import Memory, Pack, Reals, Record, Words, word
 
+# A function of so few lines of IR takes less time than a call of it.
+_MOST_INLINED = 45
 _ARITHMETIC = {
     ast.Add: "add",
     ast.Sub: "sub",
@@ -86,7 +88,8 @@ class _Function:
         listed = ", ".join(f"{self._ir(self._kinds[name])} %{name}" for name in names)
         result = self._ir(self._kinds["return"])
         body = "\n".join([*self._slots, *self._lines, f"ret {result} zeroinitializer"])
-        self.text = f"define {result} @jaxpen{function.__name__}({listed}) nounwind {{\n{body}\n}}"
+        inline = " alwaysinline" * (len(self._lines) <= _MOST_INLINED)
+        self.text = f"define {result} @jaxpen{function.__name__}({listed}) nounwind{inline} {{\n{body}\n}}"
 
     def _ir(self, kind: Any) -> str:
         known = {int: "i64", None: "i64", float: "double", bool: "i1", Pack: self.packs.vector}

@@ -13,6 +13,10 @@ from ..linalg.vectors import Rows, Scalar, Vector
 from .model import Model, Point
 from .sparsity import Compression, Curvature
 
+# A Hessian of so many variables is read from one triangle, so that unrolled code never computes
+# the other. In a larger one that costs more than it saves; `benchmarks/sizes.py`.
+_MOST_MIRRORED = 64
+
 
 def compression_of(model: Model, curvature: Curvature) -> Compression | None:
     structure = model.form.structure
@@ -58,6 +62,8 @@ def differentiate(
         (hessian, jacobian), (objective, gradient, constraints) = jax.jacfwd(
             first_order, has_aux=True
         )(x)
+        if model.n <= _MOST_MIRRORED:
+            hessian = jnp.where(np.tri(model.n, dtype=bool), hessian, hessian.T)
         return Point(x, objective, gradient, constraints, Dense(jacobian)), Dense(hessian)
     _, (of_residual, of_constraints), (objective, gradient, constraints) = jax.vmap(
         lambda seed: jax.jvp(first_order, (x,), (seed,), has_aux=True), out_axes=(None, 0, None)

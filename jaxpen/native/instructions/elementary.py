@@ -67,7 +67,7 @@ class _Value:
         return self._with("shl", other)
 
     def __rshift__(self, other: Any) -> "_Value":
-        return self._with("ashr", other)
+        return self._with("lshr", other)  # AVX2 has no shift that keeps the sign.
 
     def test(self, name: str, other: Any) -> "_Value":
         return self._with(("fcmp " if self.kind == "F" else "icmp ") + name, other, "M")
@@ -100,12 +100,16 @@ class _Value:
 
 
 def _reduce(x: _Value, period: Fraction, pieces: int) -> tuple[_Value, _Value]:
-    """The integer `k` and the remainder `x - k period`."""
+    """A word whose low bits are the integer `k`, and the remainder `x - k period`."""
     shifted = x.fma(float(1 / period), _ROUNDER)
     k = shifted - _ROUNDER
     for piece in _pieces(period, pieces):
         x = k.fma(-piece, x)
-    return (shifted.to("I") << 32) >> 32, x
+    return shifted.to("I"), x
+
+
+def _bits(value: float) -> int:
+    return int(np.float64(value).view(np.int64))
 
 
 def _two_to(k: _Value) -> _Value:
@@ -133,9 +137,9 @@ def _log(x: _Value) -> _Value:
     tiny = x.test("olt", 2.0**-1022)
     bits = x.unless(tiny, x * 2.0**54).to("I")
     # Split into a power of two and a factor between the roots of 1/2 and of 2.
-    power = (bits - int(np.float64(0.5**0.5).view(np.int64))) >> 52
-    f = (bits - (power << 52)).to("F") - 1
-    k = (power + int(np.float64(_ROUNDER).view(np.int64))).to("F") - _ROUNDER
+    biased = (bits + (_bits(1.0) - _bits(0.5**0.5))) >> 52
+    f = (bits - (biased << 52) + _bits(1.0)).to("F") - 1
+    k = (biased + _bits(_ROUNDER)).to("F") - (_ROUNDER + 1023)
     k, s, half_square = k.unless(tiny, k - 54), f / (f + 2), f * f * 0.5
     tail = s * s * (s * s).series([2 / (2 * j + 1) for j in range(1, 11)])
     high, low = _pieces(_LN2, 2)

@@ -7,12 +7,14 @@ Threads first take whole subtrees, and then share each front that is above those
 """
 
 from ....jaxprs.routines import FRONT_FIELDS, Front
-from ....jit.subset import Int32s, Int64s, Reals, Record, address_of, stack_words
+from ....jit.subset import Int32s, Int64s, Reals, Record, address_of, load, stack_words, store
 from ..team import TEAM_WORDS, Team, begin_team, end_team, share
 from .blocked import BLOCK, eliminate, lower_product
 from .dense import backward, forward
 from .moves import clear
 
+LANES = 8
+"""Of a `Pack`. It is set when this module is compiled."""
 # A panel with so few columns is substituted entry by entry.
 _NARROW = 3
 
@@ -38,6 +40,19 @@ class _Factor(Record):
 _FACTOR_WORDS = 12
 
 
+def _scatter_add(out: Reals, places: Int32s, source: Reals, i: int, end: int) -> None:
+    """The places rise, and in a large front most are neighbours."""
+    while i + LANES <= end:
+        if places[i + LANES - 1] - places[i] == LANES - 1:
+            store(out + places[i], load(out + places[i]) + load(source + i))
+        else:
+            for k in range(i, i + LANES):
+                out[places[k]] += source[k]
+        i += LANES
+    for k in range(i, end):
+        out[places[k]] += source[k]
+
+
 def _extend_add(f: _Factor, out: Reals, ld: int, shift: int, first: int, end: int) -> None:
     """Add the columns of the children's updates that fall from `first` up to `end` of the front.
 
@@ -52,8 +67,7 @@ def _extend_add(f: _Factor, out: Reals, ld: int, shift: int, first: int, end: in
             if places[j] >= first and places[j] < end:
                 target = out + ((places[j] - shift) * ld - shift)
                 source = update + j * child[Front.UPDATE_LD]
-                for i in range(j, count):
-                    target[places[i]] += source[i]
+                _scatter_add(target, places, source, j, count)
         number = child[Front.SIBLING]
 
 
