@@ -73,7 +73,7 @@ def forms(shape: Shape) -> np.ndarray:
         Op.FMS: fused(0x9A),
         Op.FNMA: fused(0x9C),
         Op.SELECT: select,
-        **{op: CALLS | k for k, op in enumerate(HELPERS) if op != Op.CALL},
+        **{op: CALLS | k for k, op in enumerate(HELPERS) if op != Op.CALL or not scalar},
         # The product of the low halves of a word and of 1 extends the sign.
         Op.WRAP: form(0x28, _66, _0F38) * double,
         Op.NARROW: form(0x5A, _66) * double,

@@ -162,13 +162,17 @@ def _fused(a: Assembly, row: Int32s, uses: Int32s) -> int:
 
 
 def _call(a: Assembly, row: Int32s) -> int:
-    """The operand and the result are in the first register, and the call may change all others."""
-    source = a.register_of[row[Column.A]]
+    """Operands and result are in the first registers, and the call may change all the others."""
+    first = a.register_of[row[Column.A]]
+    for k in range(1, arity(row[Column.OP])):
+        register = a.register_of[row[Column.A + k]]
+        if register >= 0 and a.unsaved[register]:
+            save(a, register)
     vacate_all(a)
-    if source < 0:
-        copy(a, 0, row[Column.A])
-    elif source > 0:
-        encode(a.out, a.forms[Op.COPY], 0, 0, source)
+    if first > 0:
+        encode(a.out, a.forms[Op.COPY], 0, 0, first)
+    for k in range(int(first >= 0), arity(row[Column.OP])):
+        copy(a, k, row[Column.A + k])
     put(a.out, 0x57565251, 4)  # push rcx, rdx, rsi, rdi
     put(a.out, 0x56FF50, 3)  # push rax, to align the stack; call [rsi + offset]
     put(a.out, 8 * (a.forms[row[Column.OP]] & 255) - LINE, 1)
