@@ -1,6 +1,7 @@
 import gc
 import os
 import sys
+from pathlib import Path
 
 import jax
 import pytest
@@ -34,9 +35,13 @@ def _keep_programs_out_of_the_users_cache(tmp_path_factory):
 
 @pytest.fixture(autouse=True, scope="module")
 def _forget_programs():
-    """Thousands of live XLA programs exhaust the process's memory maps."""
+    """Thousands of live XLA programs exhaust the process's memory maps. Until then, tests share
+    what has been traced and compiled.
+    """
     yield
-    jax.clear_caches()
+    maps = Path("/proc/self/maps")
+    if not maps.exists() or maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
 
 
 @pytest.fixture

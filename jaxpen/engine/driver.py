@@ -107,9 +107,11 @@ class Driver:
             sparse = blank.form.structure and blank.form.structure.proximal
             return None if model is None or blank.table else (model, sparse, rest, sorted(flags))
 
-        methods = map(of_inputs, (Driver.start, Driver._running, Driver.step, Driver._finish))
-        record = (of_inputs(Driver._record), int(self.max_steps) + 1) if self.history else (None, 0)
-        return Machine(*methods, *record, source), (case, arrays)  # type: ignore[call-arg]
+        record = of_inputs(Driver._record) if self.history else None
+        rows = int(self.max_steps) + 1 if self.history else 0
+        start, running = of_inputs(Driver.start), of_inputs(Driver._running)
+        step, finish = of_inputs(Driver.step), of_inputs(Driver._finish)
+        return Machine(start, running, step, finish, record, rows, source), (case, arrays)
 
     def start(self, case: Case) -> Lane:
         model, attempt = Model(self.form, case.parameters), None

@@ -99,7 +99,7 @@ def word(value: Any) -> int:
         return value
     if isinstance(value, np.ndarray):
         try:  # Far quicker, but only for an array that can be written.
-            return ctypes.addressof(ctypes.c_char.from_buffer(value))
+            return ctypes.addressof(ctypes.c_char.from_buffer(value))  # type: ignore[arg-type]
         except (TypeError, ValueError, BufferError):
             return value.__array_interface__["data"][0]
     return value.address if isinstance(value, Record) else int(value)

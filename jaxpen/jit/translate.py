@@ -89,7 +89,9 @@ class _Function:
         result = self._ir(self._kinds["return"])
         body = "\n".join([*self._slots, *self._lines, f"ret {result} zeroinitializer"])
         inline = " alwaysinline" * (len(self._lines) <= _MOST_INLINED)
-        self.text = f"define {result} @jaxpen{function.__name__}({listed}) nounwind{inline} {{\n{body}\n}}"
+        self.text = (
+            f"define {result} @jaxpen{function.__name__}({listed}) nounwind{inline} {{\n{body}\n}}"
+        )
 
     def _ir(self, kind: Any) -> str:
         known = {int: "i64", None: "i64", float: "double", bool: "i1", Pack: self.packs.vector}

@@ -43,6 +43,7 @@ def _stored_or_built(task: Task, avals: Sequence[Any], *choices: Any) -> Program
         code = np.frombuffer(code, np.int32).copy()
         return Program(code, *numbers)._replace(segments=segments and Segments(*segments))
     code, *numbers, segments = program = build(task, avals, *choices)
-    if store.write(key, marshal.dumps((code.tobytes(), *numbers, segments and tuple(segments)))):
+    plain: Any = code.tobytes(), *numbers, segments and tuple(segments)
+    if store.write(key, marshal.dumps(plain)):
         store.write(task.key, b"")
     return program

@@ -1,6 +1,7 @@
 """Derivatives of a model: stored, known by their products, or by differences."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from .model import Model, Point
 from .sparsity import Compression, Curvature
 
 # A Hessian of so many variables is read from one triangle, so that unrolled code never computes
-# the other. In a larger one that costs more than it saves; `benchmarks/sizes.py`.
+# the other. In a larger one that costs a rolled program more than it saves.
 _MOST_MIRRORED = 64
 
 
@@ -62,14 +63,18 @@ def differentiate(
         (hessian, jacobian), (objective, gradient, constraints) = jax.jacfwd(
             first_order, has_aux=True
         )(x)
-        if model.n <= _MOST_MIRRORED:
-            hessian = jnp.where(np.tri(model.n, dtype=bool), hessian, hessian.T)
-        return Point(x, objective, gradient, constraints, Dense(jacobian)), Dense(hessian)
+        return Point(x, objective, gradient, constraints, Dense(jacobian)), _mirrored(hessian)
     _, (of_residual, of_constraints), (objective, gradient, constraints) = jax.vmap(
         lambda seed: jax.jvp(first_order, (x,), (seed,), has_aux=True), out_axes=(None, 0, None)
     )(varying_like(sparse.seeds(model.dtype), x))
     jacobian = sparse.read_jacobian(of_constraints, _long_rows(model, sparse, x))
     return Point(x, objective, gradient, constraints, jacobian), sparse.read_hessian(of_residual)
+
+
+def _mirrored(hessian: Any) -> Dense:
+    if len(hessian) > _MOST_MIRRORED:
+        return Dense(hessian)
+    return Dense(jnp.where(np.tri(len(hessian), dtype=bool), hessian, hessian.T))
 
 
 def _long_rows(model: Model, sparse: Compression, x: Vector) -> Float[Array, "k n"]:

@@ -1,6 +1,6 @@
 """Predict which form of a task is quicker, from the sizes of its jaxprs.
 
-The numbers are a least-squares fit to the times of both forms, on 35 models and sizes.
+The numbers are rounded from a fit to the times of both forms, on 35 models and sizes.
 `benchmarks/sizes.py --forms` measures such times.
 """
 
@@ -19,7 +19,7 @@ _ROLLED = {
     Kind.SCANNED: 4.5,
 }
 # What a rolled program spends on its calls, whatever their lengths.
-_CALLS = 20_000
+_CALLS = 70_000
 # Straight-line code of this length is half as quick, since it outgrows the caches.
 _LONG = 10_000_000
 # A register of so many lanes takes so many times as long as one lane.

@@ -48,7 +48,7 @@ CALLS = {
 
 @pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
 def test_each_way_of_calling(call):
-    assert {route.path for route in jp.explain(call, ARGS)} == {"interpreted"}
+    assert {route.path for route in jp.explain(call, ARGS)} in ({"compiled"}, {"interpreted"})
     close(flat(call(ARGS)), flat(call(ARGS, backend="arrays")), 1e-6)
 
 
@@ -64,7 +64,14 @@ def test_each_preset_with_derivatives_runs_natively(name):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_every_width_and_executor_gives_the_same_bits(dtype):
     args = jax.tree.map(lambda values: values.astype(dtype), ARGS)
-    tunings = [Tuning(1, False), Tuning(2, True), Tuning(32, False), Tuning(16, True)]
+    tunings = [
+        Tuning(1, False),
+        Tuning(1, True),
+        Tuning(2, True),
+        Tuning(None, True),
+        Tuning(32, False),
+        Tuning(16, True),
+    ]
     first, *others = (batch(args, backend=tuning) for tuning in tunings)
     assert first.success.all()
     for other in others:

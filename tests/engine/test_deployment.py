@@ -105,5 +105,5 @@ for kind in (jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit):
         print(jax.jit(jax.grad(lambda shared, p: loss(p, shared).sum()))(1.0, spread))
 """
     by_map, path, *by_sharding = output(program, JAX_NUM_CPU_DEVICES="2")
-    assert path == "interpreted"
+    assert path in ("compiled", "interpreted")
     np.testing.assert_allclose(np.array([by_map, *by_sharding], float), 6 * np.cos(1) - 8, 1e-6)

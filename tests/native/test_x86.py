@@ -56,7 +56,9 @@ def tangle(values, operations=OPERATIONS):
 def draws(shape, dtype):
     random = np.random.default_rng(1)
     special = random.random(shape) < 0.15
-    return np.where(special, random.choice(SPECIAL, shape), random.normal(0, 3, shape)).astype(dtype)
+    return np.where(special, random.choice(SPECIAL, shape), random.normal(0, 3, shape)).astype(
+        dtype
+    )
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

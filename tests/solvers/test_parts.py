@@ -20,7 +20,7 @@ from jaxpen.solvers.primal_dual.filter import Filter
 from jaxpen.solvers.primal_dual.kkt_system import KKTSystem
 from jaxpen.solvers.primal_dual.mode import Mode, Trial
 from jaxpen.solvers.primal_dual.regularisation import regularise
-from jaxpen.solvers.primal_dual.trial import evaluate
+from jaxpen.solvers.primal_dual.trial import evaluate, sample
 
 SOLVER, NO = jp.PrimalDual(), jnp.array(False)
 SETTINGS = SOLVER.settings(np.dtype(float), jnp.asarray(1e-8))
@@ -36,7 +36,9 @@ PROBLEM = jp.Problem(
 def first_point(k=1.0):
     model, x = model_at(PROBLEM, np.array([0.0, 1, 2]), np.float64(k))
     state = SOLVER.init(model, Start(x, None, None, jnp.zeros(2, jnp.uint32)))
-    return model, *jax.jit(lambda state: evaluate(model, SETTINGS, SOLVER.hessian, state))(state)
+    return model, *jax.jit(
+        lambda state: evaluate(model, SETTINGS, state, sample(model, SOLVER.hessian, state))
+    )(state)
 
 
 @pytest.fixture(scope="module")

@@ -176,7 +176,7 @@ class Scheduler:
             self._run[latency.gather_calls](work, first, last, called, phases)
         moved = np.lexsort([phases[start:stop], np.arange(len(order)) // _CALL_WINDOW])
         self._reorder(start, order[moved])
-        changes = np.diff(np.isin(self._words[order, Field.OP], apart))
+        changes = np.diff(small(np.isin(self._words[order, Field.OP], list(apart))))
         return (start + 1 + np.flatnonzero(changes)).tolist()
 
     def _interleave(self, start: int, stop: int) -> None:

@@ -1,6 +1,7 @@
 """The state machine. Each step evaluates one trial point, and accepts it or backs off."""
 
 import math
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,9 +12,10 @@ from ...active_set import Iterate
 from ...control_flow import select, when
 from ...hessians import AbstractHessian, Exact, GaussNewton
 from ...hessians.secant import blank_secant
-from ...linalg.matrices import AbstractStoredMatrix
+from ...linalg.matrices import AbstractStoredMatrix, Sparse
 from ...linalg.vectors import Flag, Scalar, Vector
 from ...modelling.model import Form, Matrices, Model
+from ...modelling.outline import once_for_each_shape
 from ...modelling.sparsity import Curvature
 from ...results.optimality import KKT
 from ..base import AbstractSolver, Start
@@ -37,7 +39,7 @@ from .smoothing import Smoothing, settings_for
 from .state import State
 from .termination import Evidence
 from .transitions import Transition, conclude
-from .trial import evaluate
+from .trial import Sampled, evaluate, sample
 
 _DEFAULTS = Settings._field_defaults
 
@@ -142,6 +144,16 @@ class PrimalDual(AbstractSolver):
         )
 
     def step(self, model: Model, state: State, tol: Scalar) -> State:
+        if state.smoothing is not None:
+            smoothed = model.smoothed(state.smoothing.at_trial(state.fraction))
+            return self._advance(model, state, tol, sample(smoothed, self.hessian, state))
+        sampled = sample(model, self.hessian, state)
+        if isinstance(sampled.point.jacobian, Sparse):
+            return self._advance(model, state, tol, sampled)
+        return once_for_each_shape(_advance, model, self, state, tol, sampled)
+
+    def _advance(self, model: Model, state: State, tol: Scalar, sampled: Sampled) -> State:
+        """The rest of a step. It calls the model's functions only to sharpen kinks."""
         settings, before = self.settings(model.dtype, tol), state
         if state.mode.programme:
             settings = settings._replace(**PROGRAMMES)
@@ -149,7 +161,7 @@ class PrimalDual(AbstractSolver):
             settings = settings_for(model, settings, state.smoothing)
             model = model.smoothed(state.smoothing.at_trial(state.fraction))
 
-        scaling, at = evaluate(model, settings, self.hessian, state)
+        scaling, at = evaluate(model, settings, state, sampled)
         restoring, first, no = state.mode.restoring, state.mode.first, jnp.array(False)
         at = at._replace(kkt=self._test(model, at, restoring))
 
@@ -222,3 +234,7 @@ class PrimalDual(AbstractSolver):
     def _test(self, model: Model, at: Evaluation, restoring: Array) -> KKT:
         """The residuals that must vanish. `CentralPath` has others."""
         return at.kkt
+
+
+def _advance(model: Model, solver: PrimalDual, *rest: Any) -> State:
+    return solver._advance(model, *rest)

@@ -1,5 +1,7 @@
 """The trial point: the one call of the user's functions in a step, and the optimality test."""
 
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
 
@@ -7,7 +9,7 @@ from ...active_set import Iterate, Pairs
 from ...control_flow import select, when
 from ...hessians import AbstractHessian, Exact
 from ...linalg.vectors import Scalar
-from ...modelling.model import Duals, Model
+from ...modelling.model import Duals, Model, Point
 from ...modelling.squares import differentiate_squares
 from ...results import optimality
 from ...results.failures import is_finite
@@ -39,10 +41,16 @@ def next_trial(model: Model, state: State) -> tuple[Iterate, Scalar]:
     return trial, (~state.mode.restoring).astype(model.dtype)
 
 
-def evaluate(
-    model: Model, settings: Settings, hessian_model: AbstractHessian, state: State
-) -> tuple[Scaling, Evaluation]:
-    """Everything at the next trial point, where a new phase also takes its scaling."""
+class Sampled(NamedTuple):
+    """The user's functions at a trial point."""
+
+    trial: Iterate
+    weight: Scalar
+    point: Point
+    hessian: Any
+
+
+def sample(model: Model, hessian_model: AbstractHessian, state: State) -> Sampled:
     trial, weight = next_trial(model, state)
     weights = trial.y
     if model.form.constant_objective:
@@ -54,6 +62,14 @@ def evaluate(
         )
     else:
         point, hessian = hessian_model(model, trial.x, weights, weight)
+    return Sampled(trial, weight, point, hessian)
+
+
+def evaluate(
+    model: Model, settings: Settings, state: State, sampled: Sampled
+) -> tuple[Scaling, Evaluation]:
+    """Everything at the trial point, where a new phase also takes its scaling."""
+    trial, weight, point, hessian = sampled
 
     def begin() -> tuple[Scaling, Iterate]:
         first, restoring, warm = state.report.stages == 0, state.mode.restoring, state.mode.warm

@@ -2,6 +2,7 @@
 
 import enum
 import functools
+from typing import Any
 
 import numpy as np
 
@@ -46,7 +47,7 @@ def forms(shape: Shape) -> np.ndarray:
     both, either, differ = (form(opcode, packed, flags=COMMUTES) for opcode in (0x54, 0x56, 0x57))
     rounding = {Op.RINT: 8, Op.FLOOR: 9, Op.CEIL: 10}
     select = form(0x65, _66, _0F38, MASKED) if evex else form(0x4A + double, _66, _0F3A)
-    known = {
+    known: dict[Any, int] = {
         **dict.fromkeys((Op.AND, Op.BOTH, Op.ABS), both),
         **dict.fromkeys((Op.OR, Op.EITHER), either),
         **dict.fromkeys((Op.XOR, Op.DIFFER, Op.NEG, Op.NOT), differ),
