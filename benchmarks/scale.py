@@ -9,6 +9,7 @@ import numpy as np
 from harness.processes import isolated
 from harness.report import figure, machine, print_table
 from harness.timing import best_time, peak_megabytes, timed
+from models.named import problem_named
 
 import jaxpen as jp
 
@@ -33,6 +34,18 @@ def sweep_of(count):
 
     solved = run()
     return best_time(run, repeats=3), solved, peak_megabytes()
+
+
+def one_solve(name):
+    problem, x0, row = problem_named(name)
+    solve = jax.jit(lambda row: jp.solve(problem, x0, row))
+    assert solve(row).success
+    return best_time(solve, row, repeats=3)
+
+
+def on_two_cores(name):
+    one, two = (isolated(one_solve, name, core_count=count) for count in (1, 2))
+    return [name, figure(1e3 * one), figure(1e3 * two), figure(one / two)]
 
 
 def obstacle(side):
@@ -85,6 +98,8 @@ def main():
     print_table(
         "Sweeps of hs71", ["cases", "cores", "seconds", "µs per case", "solved", "peak MB"], rows
     )
+    rows = map(on_two_cores, ("block=24", "plate=100", "cartpole=4000"))
+    print_table("One solve", ["problem", "ms on one core", "on two", "ratio"], rows)
     header = [
         "variables",
         "status",

@@ -20,6 +20,13 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if any(item.callspec.id in mark.args for mark in item.iter_markers("slow_for")):
+            item.add_marker("slow")
+
+
 @pytest.fixture(autouse=True, scope="session")
 def _verify_every_program():
     with inspection.observing(inspection.verify):
@@ -31,6 +38,15 @@ def _keep_programs_out_of_the_users_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
         yield
+
+
+@pytest.fixture(autouse=True)
+def _undo_the_command_lines_settings():
+    names = "jax_enable_compilation_cache", "jax_compilation_cache_dir"
+    before = {name: getattr(jax.config, name) for name in names}
+    yield
+    for name, value in before.items():
+        jax.config.update(name, value)
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -17,6 +17,7 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").g
 @pytest.mark.parametrize(
     "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem
 )
+@pytest.mark.slow
 def test_notebook(path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     notebook = nbclient.NotebookClient(nbformat.read(path, 4), timeout=600).execute()
@@ -28,6 +29,7 @@ def test_notebook(path, monkeypatch):
 
 
 @pytest.mark.parametrize("path", PAGES, ids=lambda path: path.stem)
+@pytest.mark.slow_for("derivatives")
 def test_examples_and_links(path, tmp_path, monkeypatch, capsys):
     """A page's Python blocks run in order, and `print(...)  # text` must print that text."""
     monkeypatch.chdir(tmp_path)

@@ -61,6 +61,7 @@ def test_every_kind_of_derivative():
     agree(lambda solve: torch.vmap(solve, (None, 0))(point, radius * torch.tensor([1, 2])))
 
 
+@pytest.mark.slow
 def test_compiled_code_and_writes_in_place():
     def use(solve):
         x = torch.compile(lambda p, r: solve(1 * p, r), backend="aot_eager")(*(given := inputs()))

@@ -47,6 +47,7 @@ CALLS = {
 
 
 @pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
+@pytest.mark.slow_for("nested vmap", "history", "gradient", "tangent", "multistart")
 def test_each_way_of_calling(call):
     assert {route.path for route in jp.explain(call, ARGS)} in ({"compiled"}, {"interpreted"})
     close(flat(call(ARGS)), flat(call(ARGS, backend="arrays")), 1e-6)
@@ -88,6 +89,7 @@ def test_the_interpreter_widens_only_when_every_core_can_fill_it(monkeypatch):
     assert lanes(1002, cores=500) == lanes(9, cores=1) <= 8
 
 
+@pytest.mark.slow
 def test_the_array_path_refills_its_blocks():
     args = draws(HS71, 150)
     close(batch(args, backend="arrays").x, batch(args).x)

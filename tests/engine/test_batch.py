@@ -25,6 +25,7 @@ def one(args):
     ("name", "count"),
     [("hs71", 1), ("hs71", 50), ("hs71", 700), ("ten_bar_truss", 70), ("pendulum", 70)],
 )
+@pytest.mark.slow
 def test_it_agrees_with_vmap_and_with_a_loop(name, count):
     case = jp.problems.get(name)
     args = draws(case, count)

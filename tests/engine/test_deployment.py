@@ -34,6 +34,7 @@ def output(program, **settings):
 
 
 @linux
+@pytest.mark.slow
 def test_any_cores_and_the_persistent_cache_give_the_same_answers(tmp_path):
     cache = {
         "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
@@ -49,6 +50,7 @@ def test_any_cores_and_the_persistent_cache_give_the_same_answers(tmp_path):
     assert again[-3:] == output(one_core + BATCH) == first
 
 
+@pytest.mark.slow
 def test_an_exported_batch_runs_without_jaxpen(tmp_path):
     problem = jp.Problem(lambda x, p: (x - p) ** 2, upper=1.0)
     exported = jax.export.export(jax.jit(lambda p: jp.solve_batch(problem, 0.0, p).x))(np.zeros(3))
@@ -83,6 +85,7 @@ print(first(np.ones(4))[0], mappings[-1] - mappings[20])
     assert (value, int(growth) < 20) == ("0.5", True)
 
 
+@pytest.mark.slow
 def test_sharded_batches_and_a_failed_lane():
     """A lane of NaN must not reach the gradient of a closed-over value that the devices share."""
     program = """

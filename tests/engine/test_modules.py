@@ -31,6 +31,7 @@ def test_leaves_that_are_not_arrays_pass_through():
     close(slope(jnp.array(0.2)), 0.4, 1e-7)
 
 
+@pytest.mark.slow
 def test_in_studies(tmp_path):
     ys = np.array([0.1, 0.2, 0.3])
     study = jp.sweep(FIT, START, {"y": 0.0}, grid={"y": ys}, polish=True, sensitivities=True)

@@ -194,6 +194,7 @@ def test_unrolled_stages_become_a_scan(lag):
     assert len(list(equations(long(np.zeros(400), np.zeros(2))))) < 400
 
 
+@pytest.mark.slow
 def test_a_deep_model_gives_ipopts_answer_on_both_back_ends():
     u, p, path = rollout(ca.MX, 30)
     nlp = {"x": u, "p": p, "f": ca.sumsqr(path) + 0.1 * ca.sumsqr(u), "g": path[1, :].T}

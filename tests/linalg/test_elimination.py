@@ -107,6 +107,7 @@ def test_nested_dissection_of_a_square_meets_the_bounds_of_george():
     assert found.heights()[-1] < 4 * 127
 
 
+@pytest.mark.slow
 def test_only_a_huge_factor_is_given_up_before_its_ordering():
     """A tree has no fill and a mesh little, but a random graph's factor is nearly dense."""
     n, random = 90_000, np.random.default_rng(0)

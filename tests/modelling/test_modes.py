@@ -42,6 +42,7 @@ def cubic_root(x):
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 @pytest.mark.parametrize("decay", [by_odeint, by_diffrax, by_hand])
+@pytest.mark.slow_for("by_diffrax", "by_odeint")
 def test_only_a_reverse_rule(decay):
     problem = jp.Problem(lambda k, p: (decay(k) - p[1]) ** 2, lambda k, p: p[0] - k)
 
@@ -79,6 +80,7 @@ def test_each_function_may_have_its_own_mode(solver):
     close(jax.jit(lambda p: jax.jvp(x, (p,), (1.0,)))(1.0), [[2, 2], [4, 4]], 1e-5)
 
 
+@pytest.mark.slow
 def test_neither_mode_falls_back_on_differences_and_says_so(caplog):
     problem = jp.Problem(lambda x, p: (by_hand(cubic_root(x)) - p) ** 2)
     close(jp.solve(problem, 1.0, np.exp(-1.0), throw=True).x, 2, 1e-6)

@@ -107,6 +107,7 @@ def test_sparse_derivatives_equal_dense_ones_everywhere(seed, monkeypatch):
     ("name", "backend"),
     [("cartpole=12", Tuning(rolled=True)), ("steering=12", "native"), ("chain=41", "arrays")],
 )
+@pytest.mark.slow_for("chain=41-arrays", "cartpole=12-backend0")
 def test_solves_and_gradients_agree_with_dense_ones(name, backend, monkeypatch):
     def results(**options):
         model = models.build(name)  # New functions, which are traced again.
@@ -177,6 +178,7 @@ def test_a_problem_past_the_limit_is_refused():
 
 
 @pytest.mark.parametrize("backend", [Tuning(rolled=True), "arrays"])
+@pytest.mark.slow_for("arrays")
 def test_sparse_derivatives_under_a_factor_that_fills_in(backend):
     """A projection onto random sparse planes and one dense one, which has a closed form."""
     random, n = np.random.default_rng(0), 100

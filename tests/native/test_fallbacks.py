@@ -71,6 +71,7 @@ def test_types_and_primitives_in_a_float32_solve(target, args, expected, reason)
         lambda: jax.random.randint(jax.random.key(0), (30,), 0, 3),
     ],
 )
+@pytest.mark.slow
 def test_a_pattern_keeps_what_an_opaque_mask_may_choose(kinds):
     def rows(x, a):
         return jnp.where((kind := kinds()) == 0, x, jnp.where(kind == 1, x + jnp.roll(x, 1), 0)) - a
@@ -123,6 +124,7 @@ def test_a_primitive_is_not_known_by_its_name():
     close(jp.solve(nearest(double.bind), np.zeros(1), np.ones(1)).x, 2)
 
 
+@pytest.mark.slow
 def test_a_callback_in_a_branch_that_is_not_taken_is_not_called():
     def decayed(x, end):
         term, solver = diffrax.ODETerm(lambda t, y, k: -k * y), diffrax.Euler()
@@ -165,6 +167,7 @@ def in_a_process(code):
     return done.stdout.splitlines(), done.stderr
 
 
+@pytest.mark.slow
 def test_a_signal_ends_a_solve_that_would_never_end():
     lines, _ = in_a_process("""
         def objective(x, a):
@@ -187,6 +190,7 @@ def test_a_signal_ends_a_solve_that_would_never_end():
     assert lines == ["KeyboardInterrupt 1.0", "TimeoutError 1.0", "KeyboardInterrupt 1.0"]
 
 
+@pytest.mark.slow
 def test_an_executable_from_another_process_runs_or_raises(tmp_path):
     head = f"""
         from jax.experimental import serialize_executable as saved
@@ -210,6 +214,7 @@ def test_an_executable_from_another_process_runs_or_raises(tmp_path):
     assert lines == ["0.7854", "True"]
 
 
+@pytest.mark.slow
 def test_an_interface_that_xla_refuses_ends_in_arrays():
     lines, warnings = in_a_process("""
         from jaxpen.native.runtime import process

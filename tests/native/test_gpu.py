@@ -65,6 +65,7 @@ def assemble(ptx, folder):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.slow
 def test_a_solve_its_history_and_its_gradient_have_the_cpus_bits(dtype):
     def total(products):
         args = {"product": products, "sum_squares": 40.0}
@@ -108,6 +109,7 @@ def for_cuda(function, *arguments):
 
 
 @needs_toolkit
+@pytest.mark.slow
 def test_native_on_cuda_is_one_kernel_that_assembles(tmp_path):
     def solved(product, backend="native"):
         return jp.solve(CASE.problem, CASE.x0, CASE.args | {"product": product}, backend=backend).x

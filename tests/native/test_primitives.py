@@ -92,6 +92,7 @@ def test_a_moving_sum_has_a_banded_pattern():
     assert len(rows) == 148 and np.abs(rows - columns).max() == 1
 
 
+@pytest.mark.slow
 def test_a_large_batch_that_falls_back_says_so_once():
     problem = jp.Problem(lambda x, a: (x - jnp.fft.fft(a).real[0]) ** 2)
 
@@ -108,6 +109,7 @@ def test_a_large_batch_that_falls_back_says_so_once():
 
 
 @pytest.mark.parametrize("backend", ["native", "arrays"])
+@pytest.mark.slow_for("arrays")
 def test_verbose_keeps_the_path_and_prints_each_problem_whole(backend, capsys):
     problem, goals = jp.Problem(lambda x, a: jnp.cosh(x - a) + a), np.arange(1.0, 12)
     loud, quiet = (

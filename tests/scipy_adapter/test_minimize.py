@@ -111,6 +111,7 @@ def guarded(function, fallback):
 
 
 @pytest.mark.parametrize("method", [None, "ivpf"])
+@pytest.mark.slow_for("ivpf")
 def test_a_guard_that_hides_the_trace(method):
     objective = guarded(lambda x: (math.log(x[0]) - 1) ** 2 + (x[1] - 2) ** 2, 1e10)
     close(jp.minimize(objective, [1, 1], method=method).x, [math.e, 2], 1e-5)
@@ -282,6 +283,7 @@ def test_new_closures_compile_nothing(compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 def test_jax_code_inside_a_calling_solver_on_one_core():
     script = """
 import os

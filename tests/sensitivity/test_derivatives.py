@@ -147,6 +147,7 @@ def test_through_scan():
     close(jax.grad(final)(1.0), 1.25**3)
 
 
+@pytest.mark.slow
 def test_a_solve_nested_in_an_objective():
     def outer(target):
         problem = jp.Problem(
@@ -229,6 +230,7 @@ def along_a_shift(t, x0, args):
     return jnp.append(sol.x, sol.objective)
 
 
+@pytest.mark.slow
 def test_reference_problems_against_differences():
     for case in REGULAR.cases:
         inputs = REGULAR.inputs(case, case.interior or case.x)

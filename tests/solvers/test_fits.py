@@ -109,6 +109,7 @@ def test_covariance_on_a_face_and_of_what_the_data_do_not_determine():
         jp.covariance(jp.Problem(lambda p, _: p["a"]), found)
 
 
+@pytest.mark.slow
 def test_gauss_and_newtons_matrix_in_the_lab():
     p, y, options = np.array([3, 0.4, 5, 3.0]), NOISE[0], {"penalty": jp.penalties.IVPF(), "r": 1.0}
     found, jacobian = (
@@ -122,6 +123,7 @@ def test_gauss_and_newtons_matrix_in_the_lab():
 
 
 @pytest.mark.parametrize("adaptive", [False, True])
+@pytest.mark.slow
 def test_a_diffrax_model_runs_natively_and_fails_on_its_own_lane(adaptive):
     def rates(k):
         return jnp.array([[-k[0], 0], [k[0], -k[1]]])

@@ -121,6 +121,7 @@ def test_least_deviations_and_minimax_against_linear_programs():
         close(both_ways(problem, np.zeros(4), b).objective, best)
 
 
+@pytest.mark.slow
 def test_groups_that_shrink_to_zero():
     p = RANDOM.normal(size=(20, 3, 2))
     problem = jp.Problem(lambda x, p: distance(x, p) / 2 + jnp.linalg.norm(x, axis=1).sum())

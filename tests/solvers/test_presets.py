@@ -27,6 +27,7 @@ def test_prasads_seven_problems_under_jit_and_vmap(solver):
 
 
 @pytest.mark.parametrize("name", solvers.PRESETS)
+@pytest.mark.slow_for("matrix_free")
 def test_the_smooth_convex_problems(name):
     # With no strict interior, a pure barrier has nowhere to start.
     pure = name in ("inverse_barrier", "log_barrier", "modified_interior")
@@ -173,6 +174,7 @@ def test_the_key_decides_a_random_solver():
     assert run(1) == run(1) != run(2)
 
 
+@pytest.mark.slow
 def test_matrix_free_solves_and_differentiates_what_dense_solvers_refuse():
     n = 30_000
     targets = np.linspace(-1, 3, n)
@@ -195,6 +197,7 @@ def simulator(x, args):
 
 
 @pytest.mark.parametrize("solver", ["powell", jp.solvers.ConstrainedComplex(restarts=1)])
+@pytest.mark.slow_for("powell")
 def test_numpy_functions_on_the_host(solver):
     problem = jp.Problem(
         jp.on_host(simulator),

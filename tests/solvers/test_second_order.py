@@ -95,6 +95,7 @@ def test_rows_whose_terms_exceed_a_million(solver):
     ("solver", "hidden"),
     [("powell", True), ("powell", False), ("morrison", False), ("complex", False)],
 )
+@pytest.mark.slow_for("powell-True")
 def test_a_narrow_ridge_between_constraints_is_followed(solver, hidden):
     """No axis leads downhill from the wedge's edge. Without derivatives the poll must find it."""
 
@@ -110,6 +111,7 @@ def test_a_narrow_ridge_between_constraints_is_followed(solver, hidden):
     close(sol.objective, (0.5 - 2e-5) ** 2, 1e-4)
 
 
+@pytest.mark.slow
 def test_the_exact_hessian_sizes_a_long_truss():
     problem, x0, _ = Cantilever(12, 1).nested()
     sol = jp.solve(problem, x0, solver=jp.SUMT(jp.penalties.LVPF()), tol=1e-5)

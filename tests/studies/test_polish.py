@@ -80,6 +80,7 @@ def test_it_resumes_from_any_block(tmp_path, monkeypatch):
     assert not calls
 
 
+@pytest.mark.slow
 def test_no_truss_is_beaten_from_a_neighbour_at_any_block_size():
     case, side = jp.problems.get("ten_bar_truss"), 12
     grid = {"load": np.linspace(80, 120, side), "stress": np.linspace(20, 30, side)}

@@ -48,6 +48,7 @@ def expected():
     return flat(study.solution)
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_resumes(tmp_path, launch, expected):
     out, saved = tmp_path / "study.npz", tmp_path / "saved"
     process = launch(out, "dawdling", saved)
@@ -63,11 +64,13 @@ def test_a_killed_sweep_resumes(tmp_path, launch, expected):
     np.testing.assert_array_equal(flat(jp.load(out).solution), expected)
 
 
+@pytest.mark.slow
 def test_three_devices_and_shard_map(tmp_path, launch, expected):
     assert launch(tmp_path / "study.npz", "sharded", devices=3).wait(300) == 0
     np.testing.assert_array_equal(flat(jp.load(tmp_path / "study.npz").solution), expected)
 
 
+@pytest.mark.slow
 def test_two_processes_on_loopback(tmp_path, launch, expected):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
