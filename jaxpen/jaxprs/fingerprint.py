@@ -77,6 +77,8 @@ class _Writer:
             self.words.append(repr(value))
         elif type(value).__name__ in ("ShapedArray", "UnspecifiedValue") and package == "jax":
             self.words += str(value), getattr(value, "weak_type", None)
+        elif type(value).__module__.endswith(".flattree") and package == "jax":
+            self.add(vars(value))  # The newest JAX describes a scan's operands with these.
         else:
             raise _Unknown
 
@@ -92,6 +94,8 @@ class _Writer:
             for atom in atoms:
                 self.add((atom.val, atom.aval) if isinstance(atom, Literal) else numbers[atom])
 
+        # A traced value that the jaxpr closes over is one of its task's operands.
+        constants = [None if isinstance(value, jax.core.Tracer) else value for value in constants]
         self.add([constants, len(jaxpr.constvars), len(jaxpr.invars), len(jaxpr.eqns)])
         define([*jaxpr.constvars, *jaxpr.invars])
         for eqn in jaxpr.eqns:
