@@ -8,11 +8,12 @@ from typing import Any
 import jax
 import numpy as np
 from jax.extend.core import Literal
+from jax.tree_util import PyTreeDef
 
 from .reading import CUSTOM, Equation, called, name_of, opened
 
 _PLAIN = type(None), bool, int, float, complex, str, bytes, slice, np.dtype, enum.Enum
-_LAYOUTS = jax.sharding.Mesh, jax.sharding.AbstractMesh, jax.sharding.Sharding
+_LAYOUTS = jax.sharding.Mesh, jax.sharding.AbstractMesh, jax.sharding.Sharding, PyTreeDef
 
 
 class _Unknown(Exception):

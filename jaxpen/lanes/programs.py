@@ -28,7 +28,7 @@ def program_for(
     task: Task, avals: Sequence[Any], mapped: tuple[bool, ...], size: int, tuning: Tuning
 ) -> Program:
     """Ready to run in this process. It may be `Unsupported`."""
-    known, choices = _programs.setdefault(task, {}), (mapped, size_class(size), tuning)
+    known, choices = _programs.setdefault(task, {}), (mapped, size_class(size, tuning), tuning)
     program = known.get(choices) or _stored_or_built(task, avals, *choices)
     if program.code.size <= _LARGEST_KEPT:
         known[choices] = program

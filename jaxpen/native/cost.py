@@ -26,8 +26,10 @@ _LONG = 10_000_000
 _LANES, _REGISTER = 4, 2
 # The interpreter over straight-line code, for a register and for one lane.
 _INTERPRETED, _INTERPRETED_SINGLY = 1.8, 3.5
-# Unrolling this length takes about a second. Each problem pays for one, up to so many.
-_SECOND, _MOST_SECONDS = 3_000_000, 5
+# Unrolling this length takes about a second. Each problem pays for one, up to a large batch's.
+_SECOND = 3_000_000
+LARGE_BATCH = 5
+"""From this size on, the choice is the same."""
 
 
 def prefers_rolled(task: Task, size: int, straight: bool) -> bool:
@@ -37,4 +39,4 @@ def prefers_rolled(task: Task, size: int, straight: bool) -> bool:
     unrolled = length * (1 + length / _LONG) * (1 if size == 1 else _REGISTER / min(size, _LANES))
     if not straight:
         unrolled *= _INTERPRETED_SINGLY if size == 1 else _INTERPRETED
-    return _CALLS + rolled < unrolled or length > _SECOND * min(size, _MOST_SECONDS)
+    return _CALLS + rolled < unrolled or length > _SECOND * min(size, LARGE_BATCH)

@@ -15,7 +15,7 @@ from .codegen.bytecode import Compiling, assemble
 from .codegen.entries import Entries
 from .codegen.fused import fused_text
 from .codegen.straight import straight_text
-from .cost import prefers_rolled
+from .cost import LARGE_BATCH, prefers_rolled
 from .expansion import check_turns, turns
 from .instructions.writer import Shape
 from .ir.graph import Numbers, TooLarge
@@ -25,8 +25,9 @@ from .schedule.code import Nested
 from .stages import Placed
 
 # LLVM takes about 0.06 ms for each operation, and its code is about three times as quick.
+# These limits are for it, and not for `codegen/x86`.
 _MOST_COMPILED, _FEWEST_PROBLEMS = 60_000, 256
-# In a rolled program, loops are compiled for so many operations in all, if they have at most so
+# In a rolled program, it compiles loops for so many operations in all, if they have at most so
 # many instructions.
 _WORTH_FUSING, _MOST_FUSED = 5_000_000, 8_000
 # So few problems run one at a time; a vector of lanes costs about twice as much as one lane.
@@ -69,8 +70,10 @@ def resized(program: Program, size: int) -> Program:
     return program._replace(code=code)
 
 
-def size_class(size: int) -> int:
+def size_class(size: int, tuning: Tuning) -> int:
     """The size whose program this batch shares. Small ones differ in their form and width."""
+    if has_avx2() and tuning == Tuning():  # Every batch then gets a register's width.
+        return 1 if size <= _SINGLY else min(size, LARGE_BATCH)
     fills_every_core = _ROUNDS * usable_cores() * _WIDEST // 4
     largest = max(_FEWEST_PROBLEMS, fills_every_core)
     return size if size <= _MOST_SHARING else min(1 << size.bit_length() - 1, largest)

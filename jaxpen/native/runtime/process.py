@@ -27,9 +27,9 @@ from .kernels import KERNELS, strips
 TARGET = "jaxpen_lanes_5"
 """Its number changes with the format of a program, so that no saved executable is misread."""
 INTERFACE_VERSION = 3
-# Straight-line code is kept for so many programs. An older one runs in the interpreter, which
-# gives the same bits.
-_MOST_PROGRAMS = 128
+# Straight-line code is kept for so many programs, of so many bytes in all. An older one runs in
+# the interpreter, which gives the same bits.
+_MOST_PROGRAMS, _MOST_BYTES = 512, 2**29
 _FROM_C = "malloc", "free"
 _FROM_PYTHON = tuple(name for name in queue.Process.fields() if name.startswith("Py"))
 _MESSAGES = {
@@ -73,7 +73,7 @@ class _Loaded:
         self._lock = threading.Lock()
         self._scalars = np.zeros(len(SCALAR_FUNCTIONS), np.int64)
         self._interpreters: dict[Shape, Library] = {}
-        self._programs = collections.OrderedDict[int, tuple[int, Any, np.ndarray]]()
+        self._programs = collections.OrderedDict[int, tuple[int, int, Any, np.ndarray]]()
         self._retired: list[tuple] = []
         self._kernels: list[Compiled] = []
         self._strips: dict[int, Library] = {}
@@ -159,9 +159,10 @@ class _Loaded:
         with self._lock:
             if key in self._programs:
                 return
-            if len(self._programs) >= _MOST_PROGRAMS:
-                self._retired.append(self._programs.popitem(last=False)[1])
-                keys[self._retired[-1][0]] = 0
+            total = len(segments.code) + sum(held[1] for held in self._programs.values())
+            while self._programs and (len(self._programs) >= _MOST_PROGRAMS or total > _MOST_BYTES):
+                self._retired.append(oldest := self._programs.popitem(last=False)[1])
+                keys[oldest[0]], total = 0, total - oldest[1]
             if self._record.calls[0] == 0:
                 self._retired.clear()
             # Places are used in turn, so a call that has just matched a key finds its table.
@@ -170,7 +171,7 @@ class _Loaded:
             self._next_place += 1
             self._record.tables[place] = table.ctypes.data
             keys[place] = key
-            self._programs[key] = place, library, table
+            self._programs[key] = place, len(segments.code), library, table
 
 
 _creation = threading.Lock()

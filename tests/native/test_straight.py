@@ -1,13 +1,12 @@
 """Straight-line code gives the interpreter's bits, on any values and with few registers."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from jaxpen.lanes import Policy, Tuning, over_lanes
+from jaxpen.native.codegen import x86
 
 SPECIAL = [0.0, -0.0, 1.0, -1.0, 2.5, np.inf, -np.inf, np.nan, 1e30, -1e-30]
 
@@ -63,9 +62,18 @@ def draws(shape, dtype):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("form", [{}, {"width": 1}, {"rolled": True}], ids=str)
-@pytest.mark.parametrize("more", [[], [_conversions]], ids=["direct", "mixed"])
-def test_it_gives_the_interpreters_bits(form, dtype, more):
-    work = functools.partial(tangle, operations=OPERATIONS + more)
+@pytest.mark.parametrize("kind", ["direct", "mixed", "by LLVM"])
+def test_it_gives_the_interpreters_bits(form, dtype, kind, monkeypatch):
+    if kind == "by LLVM":  # As on other processors. It compiles only the runs that are hot.
+        monkeypatch.setattr(x86, "suits", lambda shape: False)
+    operations = OPERATIONS + [_conversions] * (kind != "direct")
+
+    def work(values):
+        def turn(carry):
+            return carry[0] + 1, tangle(carry[1], operations)[-len(values) :]
+
+        return jax.lax.while_loop(lambda carry: carry[0] < 1, turn, (jnp.int32(0), values))[1]
+
     values = draws((9, 40, 21) if form.get("rolled") else (200, 40), dtype)
 
     def run(straight):
