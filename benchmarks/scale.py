@@ -98,8 +98,8 @@ def main():
     print_table(
         "Sweeps of hs71", ["cases", "cores", "seconds", "µs per case", "solved", "peak MB"], rows
     )
-    rows = map(on_two_cores, ("block=24", "plate=100", "cartpole=4000"))
-    print_table("One solve", ["problem", "ms on one core", "on two", "ratio"], rows)
+    header = ["problem", "ms on one core", "on two", "ratio"]
+    print_table("One solve", header, [on_two_cores("block=24")])
     header = [
         "variables",
         "status",
