@@ -122,6 +122,7 @@ def test_working_memory_does_not_grow():
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.slow_for("cuda", "tpu")
 def test_it_lowers_for_accelerators_without_callbacks(platform):
     value = jax.jit(jax.value_and_grad(lambda args: jnp.sum(batch(args).objective)))
     text = jax.export.export(value, platforms=[platform])(draws(HS71, 256)).mlir_module()

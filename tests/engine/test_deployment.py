@@ -65,6 +65,7 @@ print(*loaded.call(np.array([-1, 0.5, 2])).round(6))
 
 
 @linux
+@pytest.mark.slow
 def test_old_machine_code_is_unloaded_and_its_programs_still_run():
     program = """
 import jaxpen as jp

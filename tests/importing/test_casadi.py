@@ -70,6 +70,7 @@ def test_every_scalar_operation(kind):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow_for("1", "0")
 def test_random_expressions_with_branches(seed):
     """A root is taken only where its branch holds, and is NaN elsewhere."""
     random, x, p = np.random.default_rng(seed), ca.SX.sym("x", 3), ca.SX.sym("p", 2)
@@ -101,6 +102,7 @@ def test_a_branch_that_is_not_taken_has_no_nan_in_any_derivative(kind):
     assert_allclose(jax.jacrev(jax.grad(model.problem.objective))(point, None), [[0, 0], [0, 2]])
 
 
+@pytest.mark.slow
 def test_matrix_operations():
     x, p = ca.MX.sym("x", 12), ca.MX.sym("p", 2)
     a, v, index = ca.reshape(x[:9], 3, 3) + 2 * ca.DM.eye(3), x[9:], ca.floor(3 * p[0])
@@ -185,6 +187,7 @@ def rollout(kind, steps, lag=False):
 
 
 @pytest.mark.parametrize("lag", [False, True])
+@pytest.mark.slow_for("True")
 def test_unrolled_stages_become_a_scan(lag):
     u, p, path = rollout(ca.SX, 40, lag)
     short = assert_same(u, p, [path[1, :], ca.sumsqr(path)], points=1)
@@ -292,6 +295,7 @@ def test_symbols_keep_their_own_names():
 
 
 @pytest.mark.parametrize("kind", [ca.SX, ca.MX])
+@pytest.mark.slow_for("SX")
 def test_programmes_are_recognised(kind):
     x, p = kind.sym("x", 40), kind.sym("p", 40)
     states = [p[0]]

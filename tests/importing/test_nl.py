@@ -81,6 +81,7 @@ def test_names_come_from_the_files_beside_it(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["circle.nl", "circle_binary.nl"])
+@pytest.mark.slow_for("circle_binary.nl")
 def test_every_cut_is_refused_and_damage_never_crashes(name, tmp_path):
     whole, path, random = (DATA / name).read_bytes(), tmp_path / "m.nl", np.random.default_rng(0)
     for length in range(len(whole)):
@@ -134,6 +135,7 @@ def test_a_packed_file_past_the_limit_is_refused(tmp_path):
         jp.read_nl(tmp_path / "m.nl.gz")
 
 
+@pytest.mark.slow
 def test_pyomo_calls_the_command_as_it_calls_any_ampl_solver(monkeypatch, tmp_path):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     command, m = str(Path(sys.executable).with_name("jaxpen")), pyo.ConcreteModel()

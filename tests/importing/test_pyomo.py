@@ -59,6 +59,7 @@ def assert_has_pyomos_values(m, model):
 
 
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow_for("0")
 def test_values_and_derivatives_directly_and_through_a_file(seed, tmp_path):
     m = random_model(seed)
     m.write(str(tmp_path / "m.nl"), io_options={"symbolic_solver_labels": True})
@@ -85,6 +86,7 @@ def market():
     return m
 
 
+@pytest.mark.slow
 def test_parameters_stay_symbols_under_their_names():
     model = jp.from_pyomo(market())
     assert set(model.args) == {"price", "room", "most", "cost"} and model.sense == -1

@@ -104,6 +104,7 @@ def square(x):
 square.defjvp(lambda primals, tangents: (square(*primals), _slope(*primals) * tangents[0]))
 
 
+@pytest.mark.slow
 def test_no_constraint_is_differentiated_twice():
     problem = jp.Problem(lambda x, a: jnp.sum((x - 2) ** 2), lambda x, a: 2 - jnp.sum(square(x)))
     for solver in ("ivpf", jp.PrimalDual(jp.hessians.Prasad())):

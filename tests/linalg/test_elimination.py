@@ -71,6 +71,7 @@ def check(name, policy, dtype=np.float64):
 
 @pytest.mark.parametrize("policy", POLICIES.values(), ids=POLICIES)
 @pytest.mark.parametrize("name", jacobians())
+@pytest.mark.slow_for("mesh-unrolled")
 def test_solves_and_inertia(name, policy):
     check(name, policy)
 

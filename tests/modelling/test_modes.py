@@ -56,6 +56,7 @@ def test_only_a_reverse_rule(decay):
     close(slopes, [[0, -2], [1, 0]], 1e-5)
 
 
+@pytest.mark.slow
 def test_only_a_forward_rule():
     problem = jp.Problem(
         lambda v, p: (cubic_root(v[0]) - 1) ** 2 + v[1] ** 2, lambda v, p: p - v[0] + v[1]
@@ -71,6 +72,7 @@ def test_only_a_forward_rule():
 
 
 @pytest.mark.parametrize("solver", ["primal_dual", "lvpf", "matrix_free"])
+@pytest.mark.slow_for("matrix_free", "lvpf")
 def test_each_function_may_have_its_own_mode(solver):
     problem = jp.Problem(lambda x, p: jnp.sum(by_hand(x)), lambda x, p: p - jax.vmap(cubic_root)(x))
 

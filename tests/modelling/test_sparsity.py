@@ -153,6 +153,7 @@ def test_nothing_of_size_n_by_n_is_formed(solver):
     close(traced.lower().compile()(np.ones(1))[1].objective, 5.0692, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_controller_started_from_its_last_plan_needs_half_the_iterations():
     model = models.build("cartpole=20")
     start = jnp.array([0.5, 0.3, 0.0, 0.0])
@@ -178,7 +179,7 @@ def test_a_problem_past_the_limit_is_refused():
 
 
 @pytest.mark.parametrize("backend", [Tuning(rolled=True), "arrays"])
-@pytest.mark.slow_for("arrays")
+@pytest.mark.slow_for("backend0", "arrays")
 def test_sparse_derivatives_under_a_factor_that_fills_in(backend):
     """A projection onto random sparse planes and one dense one, which has a closed form."""
     random, n = np.random.default_rng(0), 100

@@ -51,6 +51,7 @@ def test_values_and_derivatives(function):
     close(jax.jit(jax.jacfwd(short))(x, p), slopes, 1e-12)
 
 
+@pytest.mark.slow
 def test_a_solve_with_kinks_and_its_gradient():
     def deviations(x, p):
         return sum(jnp.abs(x[k % 3] - p[k]) for k in range(75))

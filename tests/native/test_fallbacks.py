@@ -26,11 +26,13 @@ def test_random_programs_agree_with_xla():
     assert {"compiled", "interpreted", "arrays"} == set(paths) and paths.count("arrays") < 9
 
 
+@pytest.mark.slow
 def test_random_programs_agree_when_rolled():
     paths = [random_programs.check_values(seed, rolled=True) for seed in range(12)]
     assert paths.count("arrays") < 6
 
 
+@pytest.mark.slow
 def test_patterns_of_random_programs_miss_nothing():
     assert sum(map(random_programs.check_pattern, range(15))) > 30
 

@@ -238,6 +238,7 @@ def test_reference_problems_against_differences():
 
 
 @pytest.mark.parametrize("name", ["hs71", "ten_bar_truss", "pendulum"])
+@pytest.mark.slow_for("pendulum", "ten_bar_truss")
 def test_workloads_against_differences(name):
     case = jp.problems.get(name)
     centre = {key: value[0] for key, value in draws(case, 1).items()}

@@ -70,6 +70,7 @@ def layer(a, w):
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow_for("flat-float32")
 def test_random_programmes(kind, dtype):
     random = np.random.default_rng(list(KINDS).index(kind))
     cases, w = (
@@ -88,6 +89,7 @@ def test_random_programmes(kind, dtype):
 
 @pytest.mark.parametrize("angle", [1e-1, 1e-2, 2e-3])
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.slow_for("jacrev-0.1")
 def test_planes_at_a_small_angle_in_float32(mode, angle):
     problem = jp.Problem(
         lambda x, a: x @ x, eq=lambda x, a: [x.sum() - 2, x.sum() - 2 + a[0] * (x[2] - a[1])]
@@ -97,6 +99,7 @@ def test_planes_at_a_small_angle_in_float32(mode, angle):
 
 
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.slow_for("jacfwd")
 def test_a_flat_valley_has_the_least_norm_derivative(mode):
     line = jp.Problem(lambda x, p: (x[0] + 2 * x[1] - p[0]) ** 2 / 2 + p[1] * x[0])
     slopes = mode(lambda p: jp.solve(line, [3.0, 0.1], p).x)(np.array([1.0, 0.0]))
@@ -111,6 +114,7 @@ def test_a_flat_valley_has_the_least_norm_derivative(mode):
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.slow_for("float64")
 def test_one_singular_lane_is_flagged_and_swamps_nothing(dtype):
     problem = jp.Problem(
         lambda x, a: a[0] * a[1] @ x + a[2] * x @ x / 2, eq=lambda x, a: x.sum() - 1

@@ -23,6 +23,7 @@ def projected(x):
     return (vectors * np.maximum(values, 0) @ vectors.T)[UPPER]
 
 
+@pytest.mark.slow
 def test_the_nearest_semidefinite_matrix_and_its_derivative():
     problem = jp.Problem(
         lambda x, a: jnp.sum(symmetric(x - a) ** 2), lambda x, a: jnp.linalg.eigvalsh(symmetric(x))
@@ -40,6 +41,7 @@ def test_the_nearest_semidefinite_matrix_and_its_derivative():
     close(slope, (ahead - behind) / 2e-6, 2e-3)
 
 
+@pytest.mark.slow
 def test_a_frequency_that_symmetry_keeps_double():
     """Three equal springs at 120 degrees give a stiffness of `1.5 k` in every direction."""
     axes = np.array([[np.cos(t), np.sin(t)] for t in 2 * np.pi * np.arange(3) / 3])

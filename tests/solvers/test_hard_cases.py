@@ -156,6 +156,7 @@ def test_fixed_variables_and_an_integer_start(lower, upper):
 
 
 @pytest.mark.parametrize("solver", ["primal_dual", "ivpf", "powell"])
+@pytest.mark.slow_for("ivpf")
 def test_nothing_is_evaluated_outside_the_bounds(solver):
     seen = []
 

@@ -51,6 +51,7 @@ def test_the_l1_ball_however_it_is_spelled(size):
     close(sol.ineq, 1 - np.abs(sol.x).sum(1), 1e-14)
 
 
+@pytest.mark.slow
 def test_the_derivative_of_the_projection():
     problem = jp.Problem(distance, lambda w, p: 1 - jnp.linalg.norm(w, 1))
     slopes = jax.vmap(jax.jacrev(lambda p: jp.solve(problem, np.zeros(8), p).x))(TARGETS)
@@ -71,6 +72,7 @@ def test_a_solution_on_a_kink_follows_it(mode, solver):
     close(mode(results)(np.array([5.0, 1.0])), [[1, 0], [4, -4]], 1e-5)
 
 
+@pytest.mark.slow
 def test_a_tables_knots():
     def cost(x, d):
         first = jnp.interp(x[0], jnp.array([0, 50, 100]), jnp.array([0, 500, 1500]))
@@ -86,6 +88,7 @@ def test_a_tables_knots():
     close(slopes(np.array([20.0, 70, 120, 170])), [10, 12, 20, 25], 1e-5)
 
 
+@pytest.mark.slow
 def test_a_long_table():
     knots, p = np.linspace(-3, 3, 301), np.linspace(-3.5, 3.5, 23)
     problem = jp.Problem(lambda x, p: jnp.interp(x, knots, knots**2) - p * x, lower=-3, upper=3)
@@ -107,6 +110,7 @@ def test_the_flat_end_of_a_table_is_not_infeasibility(smooth):
     close(both_ways(problem, 50.0, d).x, expected, 1e-6)
 
 
+@pytest.mark.slow
 def test_least_deviations_and_minimax_against_linear_programs():
     a, b = RANDOM.normal(size=(30, 4)), RANDOM.normal(size=(6, 30))
     for order, spread in ((1, np.eye(30)), (np.inf, np.ones((30, 1)))):
@@ -233,6 +237,7 @@ def test_a_power_at_zero():
         lambda losses: jax.lax.top_k(losses, 4)[0].mean(),
     ],
 )
+@pytest.mark.slow_for("<lambda>1")
 def test_the_mean_of_the_largest_losses(tail):
     """Against HiGHS on Rockafellar and Uryasev's linear programme, and its multiplier."""
     losses, gains = np.random.default_rng(3).normal(size=(24, 4)), np.arange(4.0)

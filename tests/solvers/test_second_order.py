@@ -27,6 +27,7 @@ def test_corners_where_every_slope_vanishes(solver):
 
 
 @pytest.mark.parametrize("solver", ["ivpf", "lvpf", "exact_l1", "matrix_free", "powell"])
+@pytest.mark.slow_for("exact_l1")
 def test_a_maximum_along_the_constraint_is_left(solver):
     """The start is the top of a circle, and symmetry keeps every gradient on its axis."""
     problem = jp.Problem(lambda x, a: x[1], eq=lambda x, a: jnp.sum(x**2) - 1)
@@ -132,6 +133,7 @@ def test_a_long_bend_does_not_change_basin(solver):
 
 
 @pytest.mark.parametrize("solver", ["log_barrier", "augmented_lagrangian", "exact_l1"])
+@pytest.mark.slow_for("exact_l1")
 def test_a_final_time_that_falls_to_zero_is_not_infeasibility(solver):
     """The quickest swing of COPS's robot arm. A soft first stage trades the motion for time."""
     model = models.build("robot=20")

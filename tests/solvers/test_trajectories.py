@@ -42,6 +42,7 @@ def unscaled(penalty, first, ratio, minimiser=None):
         ("inverse, no derivatives", penalties.InverseBarrier(), inner.Powell(), 1e-5),
     ],
 )
+@pytest.mark.slow_for("exterior-penalty0-None-1e-06")
 def test_tables(kind, penalty, minimiser, tol):
     folded = Folded([jp.problems.get(name) for name in TABLES[kind]])
     for case in folded.cases:

@@ -116,6 +116,7 @@ def test_a_local_minimum_on_a_front_is_dominated():
         jp.pareto(dataclasses.replace(problem, lower=None), 1.0, objectives=options["objectives"])
 
 
+@pytest.mark.slow
 def test_the_command_line_reaches_them_all(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "")
