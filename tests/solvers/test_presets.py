@@ -27,7 +27,7 @@ def test_prasads_seven_problems_under_jit_and_vmap(solver):
 
 
 @pytest.mark.parametrize("name", solvers.PRESETS)
-@pytest.mark.slow_for("primal_dual", "matrix_free")
+@pytest.mark.slow_for("matrix_free")
 def test_the_smooth_convex_problems(name):
     # With no strict interior, a pure barrier has nowhere to start.
     pure = name in ("inverse_barrier", "log_barrier", "modified_interior")
