@@ -117,9 +117,14 @@ def assemble(
     types = list(map(jax.typeof, parameters)), jax.typeof(x)
 
     def source() -> Any:
+        if any(lacking):
+            return None
         pairs = zip([*parts, bounds.part], [*plain, None], strict=True)
-        found = [_source(part, function, types) for part, function in pairs]
-        return None if any(lacking) else (found, bounds.finite, bounds.apart)
+        try:
+            found = [_source(part, function, types) for part, function in pairs]
+        except Exception:  # A rule may have no derivative of its own, and the solver need none.
+            return None
+        return found, bounds.finite, bounds.apart
 
     def form(functions: Sequence[Flat]) -> Form:
         objective, ineq, eq = (completed(*pair) for pair in enumerate(functions))

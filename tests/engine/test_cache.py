@@ -141,3 +141,15 @@ def test_models_of_one_shape_share_the_solvers_trace(monkeypatch):
     nearest()
     monkeypatch.setattr(PrimalDual, "_advance", None)
     close(nearest(1.0, of=lambda x: 2 * x), [0.25, 1, 1])
+
+
+def test_a_model_with_only_a_reverse_rule_solves_with_the_store_on(kept):
+    identity = jax.custom_vjp(lambda x: x)
+    identity.defvjp(lambda x: (x, None), lambda _, cotangent: (cotangent,))
+    close(nearest(of=identity), [0.5, 2, 3])
+
+
+def test_so_does_one_whose_rule_has_no_derivative(kept):
+    identity = jax.custom_jvp(lambda x: x)
+    identity.defjvps(lambda tangent, _, x: tangent * jnp.nextafter(1 + 0 * x, 2))
+    close(nearest(of=identity, solver="powell"), [0.5, 2, 3], 1e-3)
